@@ -8,8 +8,8 @@ import socket
 from collections.abc import Callable, Iterator
 
 from benchmarks.report import publish
+from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.coding import Coding
-from ncbroadcast.net.geometry import choose_geometry
 from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT, Channel, Interface
 from tests.support.virtual import ReceiverHost, World
 

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 from ncbroadcast.errors import UsageError
 
 if TYPE_CHECKING:
-    from ncbroadcast.net.receiving import receive
-    from ncbroadcast.net.sending import send
+    from ncbroadcast.api.receiving import receive
+    from ncbroadcast.api.sending import send
 
 __version__ = "0.1.0"
 __all__ = ["UsageError", "__version__", "receive", "send"]
 
 # Loaded on first use: each program needs only its own half, and starts sooner for it.
-_LAZY = {"send": "ncbroadcast.net.sending", "receive": "ncbroadcast.net.receiving"}
+_LAZY = {"send": "ncbroadcast.api.sending", "receive": "ncbroadcast.api.receiving"}
 
 
 def __getattr__(name: str) -> object:

@@ -9,6 +9,7 @@ from typing import Annotated, BinaryIO, NoReturn
 
 import typer
 
+from ncbroadcast.api.receiving import receive
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
@@ -16,7 +17,6 @@ from ncbroadcast.cli.text import parse_size
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Received
 from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT
-from ncbroadcast.net.receiving import receive
 
 from .display import ReceiverDisplay
 from .hook import Hook

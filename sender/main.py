@@ -8,6 +8,7 @@ from typing import Annotated, BinaryIO, NoReturn
 
 import typer
 
+from ncbroadcast.api.sending import send
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
@@ -18,7 +19,6 @@ from ncbroadcast.coding import Coding
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Started, Summary
 from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT
-from ncbroadcast.net.sending import send
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT
 
 from .display import SenderDisplay

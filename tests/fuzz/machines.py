@@ -10,8 +10,8 @@ from unittest.mock import patch
 from ncbroadcast.coding import Coding
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Received, Summary
-from ncbroadcast.protocol.receiver import Receiver
-from ncbroadcast.protocol.sender import Sender
+from ncbroadcast.protocol.receiver.machine import Receiver
+from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
 from ncbroadcast.wire import blocks, header
 from ncbroadcast.wire.blocks import TRAILER_BYTES, Layout

@@ -5,7 +5,7 @@ import os
 from ncbroadcast import limits
 from ncbroadcast.coding import Coding
 from ncbroadcast.events import Notice
-from ncbroadcast.protocol.sender import Sender
+from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header

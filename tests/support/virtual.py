@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from ncbroadcast.coding import Coding
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.events import Notice, Progress, Received, Summary
-from ncbroadcast.protocol.pacing import FRAMING_BYTES
-from ncbroadcast.protocol.receiver import Receiver
-from ncbroadcast.protocol.sender import Sender
+from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
+from ncbroadcast.protocol.receiver.machine import Receiver
+from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
 from tests.support.memory import Disk, MemorySink, MemorySource
 

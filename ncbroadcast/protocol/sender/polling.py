@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Iterable
 from statistics import median_low
 
-from ncbroadcast.protocol.members import Member
-from ncbroadcast.protocol.path import Path
-from ncbroadcast.protocol.repair import OpenBlock
+from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
 
 _FEEDBACK_SHARE = 0.05  # of the bytes sent

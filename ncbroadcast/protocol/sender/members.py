@@ -8,8 +8,8 @@ from statistics import median_high
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
+from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.machine import Address, Outbox
-from ncbroadcast.protocol.path import Path
 from ncbroadcast.protocol.timers import LINK_DOWN_AFTER, Backoff
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.blocks import Layout

@@ -5,9 +5,9 @@ import math
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Progress, Summary
 from ncbroadcast.protocol.machine import Outbox
-from ncbroadcast.protocol.members import Members
-from ncbroadcast.protocol.schedule import Schedule
-from ncbroadcast.protocol.supply import Supply
+from ncbroadcast.protocol.sender.members import Members
+from ncbroadcast.protocol.sender.schedule import Schedule
+from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.protocol.timers import Speedometer, seconds_left
 
 

@@ -8,7 +8,7 @@ from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.ports import Sink
-from ncbroadcast.protocol.reception import Reception, State
+from ncbroadcast.protocol.receiver.reception import Reception, State
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 from ncbroadcast.wire import header

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ncbroadcast import limits
+from ncbroadcast.api.checks import require_between
 from ncbroadcast.coding import Coding, Scheme
-from ncbroadcast.net.checks import require_between
 from ncbroadcast.net.interfaces import Channel
 from ncbroadcast.protocol.settings import BLOCK_PACKETS
 from ncbroadcast.wire import index_set

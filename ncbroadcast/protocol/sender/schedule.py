@@ -4,10 +4,10 @@ import math
 from functools import partial
 
 from ncbroadcast.coding import Scheme
-from ncbroadcast.protocol.hedging import Hedge
-from ncbroadcast.protocol.members import Member
-from ncbroadcast.protocol.repair import OpenBlock
-from ncbroadcast.protocol.supply import Supply
+from ncbroadcast.protocol.sender.hedging import Hedge
+from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.repair import OpenBlock
+from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.messages import Data

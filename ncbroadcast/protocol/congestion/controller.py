@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from statistics import median_low
 
-from ncbroadcast.protocol.path import Path
+from ncbroadcast.protocol.congestion.path import Path
 
 _INITIAL_RATE = 2.5e6  # bytes a second, as every rate here
 _LEAST_RATE = 16e3

@@ -8,10 +8,10 @@ from enum import Enum, auto
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Progress, Received, Started
-from ncbroadcast.protocol.assembly import Assembly
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.ports import Sink
-from ncbroadcast.protocol.reporter import Reporter
+from ncbroadcast.protocol.receiver.assembly import Assembly
+from ncbroadcast.protocol.receiver.reporter import Reporter
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import (
     FAREWELLS,

@@ -10,11 +10,7 @@ from functools import partial
 from typing import BinaryIO
 
 from ncbroadcast import limits
-from ncbroadcast.coding import Coding, Scheme
-from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Notice, Summary
-from ncbroadcast.net import sockets
-from ncbroadcast.net.checks import (
+from ncbroadcast.api.checks import (
     PathLike,
     in_background,
     load_key,
@@ -22,12 +18,16 @@ from ncbroadcast.net.checks import (
     require_between,
     require_stream,
 )
+from ncbroadcast.api.geometry import choose_geometry
+from ncbroadcast.coding import Coding, Scheme
+from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Event, Notice, Summary
+from ncbroadcast.net import sockets
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.geometry import choose_geometry
 from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT, find_channel
 from ncbroadcast.protocol.ports import Source
-from ncbroadcast.protocol.sender import Sender
+from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from ncbroadcast.storage.files import FileSource
 from ncbroadcast.storage.pipes import PipeSource

@@ -12,11 +12,7 @@ from functools import partial
 from typing import BinaryIO
 
 from ncbroadcast import limits
-from ncbroadcast.erasure import Erasure
-from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Notice
-from ncbroadcast.net import sockets
-from ncbroadcast.net.checks import (
+from ncbroadcast.api.checks import (
     PathLike,
     in_background,
     load_key,
@@ -24,6 +20,10 @@ from ncbroadcast.net.checks import (
     require_between,
     require_stream,
 )
+from ncbroadcast.erasure import Erasure
+from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Event, Notice
+from ncbroadcast.net import sockets
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival, Endpoint
 from ncbroadcast.net.interfaces import (
@@ -35,7 +35,7 @@ from ncbroadcast.net.interfaces import (
     resolve,
 )
 from ncbroadcast.protocol.ports import Sink
-from ncbroadcast.protocol.receiver import Receiver
+from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink

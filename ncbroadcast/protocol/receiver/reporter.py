@@ -1,6 +1,6 @@
 """A receiver's feedback: what it has heard, what it has been asked, and the reports that say so."""
 
-from ncbroadcast.protocol.assembly import Assembly
+from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.datagrams import Packet

@@ -7,19 +7,19 @@ from collections.abc import Callable
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
-from ncbroadcast.protocol.hedging import Hedge
-from ncbroadcast.protocol.lobby import Lobby
+from ncbroadcast.protocol.congestion.controller import RateControl
+from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
-from ncbroadcast.protocol.members import Member, Members
-from ncbroadcast.protocol.pacing import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.ports import Source
-from ncbroadcast.protocol.rate import RateControl
-from ncbroadcast.protocol.schedule import Schedule
+from ncbroadcast.protocol.sender.hedging import Hedge
+from ncbroadcast.protocol.sender.lobby import Lobby
+from ncbroadcast.protocol.sender.members import Member, Members
+from ncbroadcast.protocol.sender.polling import Survey
+from ncbroadcast.protocol.sender.schedule import Schedule
+from ncbroadcast.protocol.sender.short_headers import ShortHeaders
+from ncbroadcast.protocol.sender.summary import Tally
+from ncbroadcast.protocol.sender.supply import FileSupply, StreamSupply
 from ncbroadcast.protocol.settings import SenderSettings
-from ncbroadcast.protocol.short_headers import ShortHeaders
-from ncbroadcast.protocol.supply import FileSupply, StreamSupply
-from ncbroadcast.protocol.survey import Survey
-from ncbroadcast.protocol.tally import Tally
 from ncbroadcast.protocol.timers import FAREWELLS, HEARTBEATS_PER_TIMEOUT, PROGRESS_INTERVAL, Backoff
 from ncbroadcast.wire import header
 from ncbroadcast.wire.blocks import Layout

@@ -4,7 +4,7 @@ import math
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Outbox
-from ncbroadcast.protocol.members import Members
+from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 

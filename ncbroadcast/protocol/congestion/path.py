@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ncbroadcast.protocol.pacing import Departure
+from ncbroadcast.protocol.congestion.pacer import Departure
 from ncbroadcast.wire.messages import Report
 
 _QUEUE_BYTES = 32_000  # our share of a bottleneck's queue: about what a TCP flow keeps there

@@ -1,0 +1,1 @@
+"""How fast to send: a model of each path, the controller that reads them, and the pacer."""
