@@ -7,6 +7,7 @@ from typing import Any
 
 from ncbroadcast.coding import Decoder
 from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.ranges import Ranges
@@ -32,7 +33,7 @@ class Assembly:
         self._layout, self._sink, self._outbox = layout, sink, outbox
         self._max_size = max_size
         self._window, self._manifest_blocks = layout.window, layout.manifest_blocks
-        self._ordered = sink.ordered or layout.size is None
+        self._flow = flow_of(layout, ordered_sink=sink.ordered)
         self._missing = Ranges([(0, layout.blocks)])
         self._unstored = Ranges([(0, layout.blocks)])
         self._unchecked = Ranges()  # missing, but perhaps on the disk
@@ -52,7 +53,7 @@ class Assembly:
     @property
     def backlog(self) -> int:
         """Blocks that wait for the disk."""
-        return self._storing + (0 if self._ordered and not self._storing else len(self._parked))
+        return self._storing + (0 if self._flow.ordered and not self._storing else len(self._parked))
 
     @property
     def progress(self) -> int:
@@ -124,6 +125,7 @@ class Assembly:
 
     def close(self, *, resumable: bool) -> None:
         self._closed = True
+        resumable &= self._flow.rereadable
         self._decoders.clear()
         self._parked.clear()
         self._outbox.jobs.append(
@@ -131,14 +133,13 @@ class Assembly:
         )
 
     def _horizon(self) -> int:
-        stop = min(self._layout.blocks, self.end[0]) if self.end else self._layout.blocks
-        return min(stop, max(self.floor, self._manifest_blocks) + self._window) if self._ordered else stop
+        stop = self._flow.horizon(self.floor)
+        return min(stop, self.end[0]) if self.end else stop
 
     def _takes(self, index: int) -> bool:
-        # Those that everything else waits for are taken even when there is little room.
-        roomy = (
-            self._storing + len(self._parked) < self._window or index < self._manifest_blocks or self._ordered
-        )
+        # Accept manifest and in-order blocks even when full: nothing drains without them.
+        essential = index < self._manifest_blocks or self._flow.ordered
+        roomy = essential or self._storing + len(self._parked) < self._window
         return roomy and index in self._missing and index < self._horizon() and not self._closed
 
     def _fits(self, message: Data) -> bool:
@@ -147,9 +148,7 @@ class Assembly:
             return False
         if index in self._decoders:
             return message.packets == self._decoders[index][1]
-        expected = layout.packets_for(layout.span(index)[1])
-        may_be_short = layout.size is None and index >= self._manifest_blocks
-        return message.packets == expected or (may_be_short and message.packets < expected)
+        return self._flow.allows_length(index, message.packets, layout.packets_for(layout.span(index)[1]))
 
     def _decoder_for(self, message: Data) -> Decoder | None:
         if message.block not in self._decoders:
@@ -169,23 +168,18 @@ class Assembly:
         if self._committing:
             return
         for index in sorted(self._parked):
-            if index < self._manifest_blocks or (
-                self._prepared and (not self._ordered or index == self.floor)
-            ):
+            if index < self._manifest_blocks or (self._prepared and self._flow.is_next(index, self.floor)):
                 self._storing += 1
-                offset = self.stored_bytes if self._ordered else self._layout.span(index)[0]
+                offset = self._flow.offset(index, self.stored_bytes)
                 work = partial(self._store, index, self._parked.pop(index), offset)
                 self._submit(work, partial(self._stored, index))
 
     def _store(self, index: int, decoder: Decoder, offset: int) -> Verified:
         block = decoder.block()
         data = blocks.verified_data(block, index)
-        is_manifest = index < self._manifest_blocks
-        if data is None or (
-            (is_manifest or self._layout.size is not None) and len(data) != self._layout.span(index)[1]
-        ):
+        if data is None or not self._flow.allows_length(index, len(data), self._layout.span(index)[1]):
             return None
-        if is_manifest:
+        if index < self._manifest_blocks:
             self._manifest[index] = bytes(data)
         elif self._max_size is not None and offset + len(data) > self._max_size:
             raise TransferError(Status.TOO_LARGE, f"the stream is over --max-size, {self._max_size:,} bytes")
@@ -199,7 +193,7 @@ class Assembly:
         return (digest, length) if adopted else None
 
     def _stored(self, index: int, verified: Verified) -> None:
-        self.changed |= self.backlog == self._window // 2 or self._layout.size is None
+        self.changed |= self.backlog == self._window // 2 or not self._flow.rereadable
         self._storing -= 1
         self._corrupt = 0 if verified else self._corrupt + 1
         if not verified:
@@ -248,7 +242,7 @@ class Assembly:
         if self._storing or self.floor < self._horizon():
             return
         self._committing = True
-        if (self.floor, self._fingerprint) == self.end and self._layout.size in (None, self.stored_bytes):
+        if (self.floor, self._fingerprint) == self.end and self._flow.is_whole(self.stored_bytes):
             self._submit(self._sink.commit, self._conclude)
         else:
             self._conclude(

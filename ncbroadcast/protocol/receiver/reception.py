@@ -7,21 +7,18 @@ from enum import Enum, auto
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.events import Progress, Received, Started
+from ncbroadcast.events import Received, Started
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.receiver.reporter import Reporter
+from ncbroadcast.protocol.receiver.watch import Watch
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import (
     FAREWELLS,
     HEARTBEATS_PER_TIMEOUT,
-    HINT_AFTER,
-    LINK_DOWN_AFTER,
     PROGRESS_INTERVAL,
     Backoff,
-    Speedometer,
-    seconds_left,
 )
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
@@ -84,7 +81,6 @@ class Reception:
         self.party = entropy(ID_BYTES)
         self.state = State.JOINING
         self.status: str | None = None
-        self.heard_at = now
         self.patience = 0.0
         self.multicast_at = -math.inf
         self.cookie = self.offer.cookie
@@ -101,12 +97,13 @@ class Reception:
         self._copies = 1
         self._repeats = Backoff(_JOIN_RETRY + self.offer.spread, _SLOWEST_RETRY)
         self._repeats.restart(now + self.offer.spread * self._jitter())
-        self._offered_at = self._watch_at = now
+        self._watch = Watch(self.transfer.hex(), self.offer, address, outbox, now)
+        self._watch_at = now
         self._first_data_at = math.inf
-        self._starved_since, self._useful_packets = math.inf, 0
-        self._down = False
-        self._hinted: set[str] = set()
-        self._speed = Speedometer()
+
+    @property
+    def heard_at(self) -> float:
+        return self._watch.heard_at
 
     @property
     def restartable(self) -> bool:
@@ -124,13 +121,9 @@ class Reception:
         fresh = self.reporter.count(packet, arrived)
         if repeated := packet.sequences.bit_count() - fresh:
             self._outbox.dropped["repeated"] += repeated
-        if not fresh:
-            return False
-        if self._down:
-            self._down = False
-            self._outbox.notice("link-up", f"{self.offer.sender} is back after {now - self.heard_at:.0f} s")
-        self.heard_at = now
-        return True
+        if fresh:
+            self._watch.handle_heard(now)
+        return bool(fresh)
 
     def begin(self, number: int, sink: Sink, now: float) -> None:
         """The sender has welcomed us."""
@@ -204,7 +197,7 @@ class Reception:
         self.state = State.LINGERING
         self._repeats.shortest = _OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER
         self._repeats.restart(now)
-        self._assembly.close(resumable=self.status in _RESUMABLE and self.offer.size is not None)
+        self._assembly.close(resumable=self.status in _RESUMABLE)
         self._outbox.events.append(
             Received(
                 transfer=self.transfer.hex(),
@@ -229,7 +222,7 @@ class Reception:
                 self.report_soon(now)
         if now >= self._watch_at:
             self._watch_at = now + PROGRESS_INTERVAL
-            self._watch(now - self.heard_at, now)
+            self._check_timeouts(now)
 
     def poll_datagrams(self, now: float) -> list[bytes]:
         if self.state is State.CLOSED or not (self._repeats.fires(now) or now >= self._report_at):
@@ -241,8 +234,8 @@ class Reception:
                 return []
             return self._writer.write(Join(self._settings.name, self._settings.identity, cookie))
         reports = self.reporter.reports(self._assembly, self.status, self._reason, cookie, now)
-        if any(wants for report in reports for _, wants in report.needs):
-            self._starved_since = min(self._starved_since, now)
+        needs_packets = any(wants for report in reports for _, wants in report.needs)
+        self._watch.handle_reported(now, needs_packets=needs_packets)
         return [datagram for report in reports * self._copies for datagram in self._writer.write(report)]
 
     def _handle_offer(self, offer: Offer, now: float) -> None:
@@ -258,43 +251,18 @@ class Reception:
         if self._assembly and now - self._reported_at > heartbeat:
             self.report_soon(now, self._number * _HEARTBEAT_SPREAD)
 
-    def _watch(self, silence: float, now: float) -> None:
-        host, port = self.address
+    def _check_timeouts(self, now: float) -> None:
+        silence = now - self.heard_at
         if self.state is State.JOINING:
             if silence > _JOIN_PATIENCE:
                 self.state = State.CLOSED
-            elif now - self._offered_at > HINT_AFTER and self.heard_at - self._offered_at > HINT_AFTER / 2:
-                self._hint(
-                    "unheard",
-                    f"{host} is heard, but does not hear us: allow UDP from here in to its port {port}",
-                )
+            else:
+                self._watch.check_joining(now)
         elif self.state is State.LINGERING:
             if silence > (_LINGER if self._settings.once else self._timeout):
                 self.state = State.CLOSED
         elif self._assembly and self.state is State.RECEIVING:
             if silence > self._timeout and not self._assembly.committing:
                 self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
-            elif silence > LINK_DOWN_AFTER and not self._down:
-                self._down = True
-                self._outbox.notice("link-down", f"{self.offer.sender} has gone silent")
-            elif silence < LINK_DOWN_AFTER:
-                self._watch_data(self._assembly, now)
-
-    def _watch_data(self, assembly: Assembly, now: float) -> None:
-        if assembly.useful_packets != self._useful_packets:
-            self._useful_packets, self._starved_since = assembly.useful_packets, math.inf
-        elif self.heard_at - self._starved_since > HINT_AFTER and self._reported_at > self._starved_since + 1:
-            cure = (
-                "something on the way drops large packets: send with a smaller --packet-size, or check MTUs"
-            )
-            self._hint("no-data", f"announcements arrive but data does not; {cure}")
-        if assembly.useful_packets:
-            stored, size = assembly.stored_bytes, self.offer.size
-            speed = self._speed.read(stored, now)
-            left = seconds_left(stored, size, speed)
-            self._outbox.events.append(Progress(self.transfer.hex(), stored, size, round(8 * speed), left))
-
-    def _hint(self, kind: str, message: str) -> None:
-        if kind not in self._hinted:
-            self._hinted.add(kind)
-            self._outbox.notice(kind, message)
+            else:
+                self._watch.check_receiving(self._assembly, now)

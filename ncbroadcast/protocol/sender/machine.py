@@ -1,6 +1,5 @@
 """The sender's state machine: waiting, then sending, then done."""
 
-import hmac
 import math
 from collections import deque
 from collections.abc import Callable
@@ -9,8 +8,11 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
 from ncbroadcast.protocol.congestion.controller import RateControl
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
+from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.ports import Source
+from ncbroadcast.protocol.sender.announcer import Announcer
+from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.lobby import Lobby
 from ncbroadcast.protocol.sender.members import Member, Members
@@ -18,22 +20,18 @@ from ncbroadcast.protocol.sender.polling import Survey
 from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.short_headers import ShortHeaders
 from ncbroadcast.protocol.sender.summary import Tally
-from ncbroadcast.protocol.sender.supply import FileSupply, StreamSupply
+from ncbroadcast.protocol.sender.supply import supply_for
 from ncbroadcast.protocol.settings import SenderSettings
-from ncbroadcast.protocol.timers import FAREWELLS, HEARTBEATS_PER_TIMEOUT, PROGRESS_INTERVAL, Backoff
+from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
 from ncbroadcast.wire import header
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Report
+from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Report
 
-_EAGER_OFFER_INTERVAL = 0.005
-_IDLE_OFFER_INTERVAL = 0.6  # under two a second
-_BUSY_OFFER_INTERVAL = 0.1  # late joiners wait for one
 _IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
 _TICK_BYTES = 24_000  # but on a slow link, no more often than this much data
 _TICK_PER_MEMBER = 50e-6
-_JOIN_SPREAD_PER_RECEIVER = 100e-6
 _CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for the socket
 
 
@@ -43,27 +41,23 @@ class Sender(Machine):
     ) -> None:
         super().__init__(settings.key)
         self.transfer = entropy(ID_BYTES)
-        self._cookie_secret = entropy(32)
         self._source, self._settings = source, settings
         self._layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
-        self._supply = (StreamSupply if source.size is None else FileSupply)(
-            source, self._layout, self.outbox
-        )
-        self._members = Members(self._layout, settings.timeout, self.outbox)
+        flow = flow_of(self._layout)
+        self._supply = supply_for(source, flow, self.outbox)
+        self._members = Members(flow, settings.timeout, self.outbox)
+        self._destinations = Destinations(self._members, entropy(32))
+        self._announcer = Announcer(source, settings, self._members, self._supply, now)
         scheme = ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
-        self._schedule = Schedule(self._layout, self._supply, scheme, Hedge() if settings.hedges else None)
+        self._schedule = Schedule(flow, self._supply, scheme, Hedge() if settings.hedges else None)
         self._survey = Survey(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
         self._control = RateControl(self._cap, now)
         self._pacer = Pacer(now)
         self._tally = Tally(self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox)
         self._writer = Writer(self.transfer, header.SENDER, settings.key)
-        self._outgoing: deque[tuple[Control, tuple[Address | None, ...]]] = deque()
-        self._everyone: tuple[Address | None, ...] = (None,)
+        self._outgoing: deque[tuple[Control, Targets]] = deque()
         self._checks: set[int] = set()
-        self._idle_interval = min(_IDLE_OFFER_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
-        self._offers = Backoff(_EAGER_OFFER_INTERVAL, self._idle_interval)
-        self._offers.restart(now)
         self._lobby = Lobby(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
         self._started = self._closed = False
@@ -84,7 +78,7 @@ class Sender(Machine):
             return math.inf
         data_at = max(self._pacer.ready_at, self._schedule.ready_at())
         phase_at = self._tick_at if self._started else self._lobby.deadline
-        timers = self._offers.due, self._members.welcome_at, self._survey.deadline, self._watch_at
+        timers = self._announcer.deadline, self._members.welcome_at, self._survey.deadline, self._watch_at
         return min(data_at, phase_at, *timers)
 
     def advance(self, now: float) -> None:
@@ -97,11 +91,9 @@ class Sender(Machine):
         if self._started and not self._closed:
             self._send(now)
         if not self._closed and len(self._outgoing) < _CONTROL_BACKLOG:
-            self._outgoing.extend(
-                (roster, (None, *named)) for roster, named in self._members.poll_rosters(now)
-            )
-            if self._offers.fires(now):
-                self._outgoing.append((self._offer(), self._everyone))
+            self._outgoing.extend(self._due_rosters(now))
+            if offer := self._announcer.poll_offer(now):
+                self._announce(offer)
 
     def poll_transmit(self, now: float) -> Transmit | None:
         if self._outgoing:
@@ -115,7 +107,7 @@ class Sender(Machine):
         ):
             self._worked_at = now
             copies = [each for _ in range(self._survey.copies) for each in self._writer.write(poll)]
-            return self._transmit(copies, self._everyone, now)
+            return self._transmit(copies, self._destinations.everyone, now)
         if now < self._pacer.ready_at:
             return None
         data = schedule.take(
@@ -126,18 +118,24 @@ class Sender(Machine):
         self._worked_at = now
         if not schedule.systematic:
             schedule.refill(self._members.live)
-        return self._transmit(self._writer.write(data), self._everyone, now)
+        return self._transmit(self._writer.write(data), self._destinations.everyone, now)
 
     def handle_sent(self, backlog: int, now: float) -> None:
         self._pacer.confirm(backlog, now)
 
     @property
     def _rate(self) -> float:
-        return min(self._control.rate, self._cap / len(self._everyone))  # the cap covers every copy
+        return min(
+            self._control.rate, self._cap / len(self._destinations.everyone)
+        )  # the cap covers every copy
 
-    def _transmit(
-        self, datagrams: list[bytes], destinations: tuple[Address | None, ...], now: float
-    ) -> Transmit:
+    def _announce(self, message: Control) -> None:
+        self._outgoing.append((message, self._destinations.everyone))
+
+    def _due_rosters(self, now: float) -> list[tuple[Control, Targets]]:
+        return [(roster, Destinations.reaching(named)) for roster, named in self._members.poll_rosters(now)]
+
+    def _transmit(self, datagrams: list[bytes], destinations: Targets, now: float) -> Transmit:
         size = self._pacer.record(datagrams, self._writer.sequence, self._rate, now)
         self._survey.count_data(size)
         self._tally.wire_bytes += size * len(destinations)
@@ -151,7 +149,7 @@ class Sender(Machine):
         for transfer, party, sequence, message, _ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
-                self._outgoing.append((self._offer()._replace(cookie=self._cookie(source)), (source,)))
+                self._outgoing.append((self._announcer.offer(self._destinations.cookie(source)), (source,)))
             elif transfer != self.transfer or not isinstance(message, Join | Report):
                 self.outbox.dropped["not-ours"] += 1
             elif member and sequence <= member.sequence:
@@ -169,12 +167,8 @@ class Sender(Machine):
                 member.heard_at = now
 
     def _locate(self, member: Member, sequence: int, cookie: bytes | None, source: Address) -> None:
-        """Unicast goes only to an address that has shown, by the cookie sent there, that it listens."""
-        unicast = cookie is not None and hmac.compare_digest(cookie, self._cookie(source))
-        moved = (unicast, source) != (member.unicast, member.address)
-        member.sequence, member.unicast, member.address = sequence, unicast, source
-        if moved:
-            self._list_destinations()
+        member.sequence = sequence
+        self._destinations.locate(member, cookie, source)
 
     def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
         premature = report.status == Status.VERIFIED and self._supply.end is None
@@ -199,20 +193,19 @@ class Sender(Machine):
     def _admit(self, member: Member, now: float) -> None:
         self._members.confirm(member)
         if member.unicast:
-            self._list_destinations()
+            self._destinations.refresh()
         self._worked_at = now
         self._tick_at = min(self._tick_at, now)
-        if isinstance(self._supply, StreamSupply) and not self._supply.whole:
+        if not self._supply.has_start:
             self._members.settle(member, Status.LATE, "it joined after the start of the stream had passed")
-        if self._settings.receivers is None and not self._started:
-            self._offers.restart(now)  # others have only a moment to hear of it
+        if not self._started:
+            self._announcer.handle_early_join(now)
 
     def _wait(self, now: float) -> None:
         if self._lobby.is_ready(now):
             self._started = True
             self._tally.started_at = self._worked_at = self._tick_at = now
-            if self._settings.receivers is not None:  # or others may be about to answer
-                self._offers.shortest = _BUSY_OFFER_INTERVAL
+            self._announcer.handle_start()
             if self._members.live:  # or all have refused already
                 started = Started(
                     self.transfer.hex(), self._settings.name, self._source.title, self._layout.size
@@ -247,7 +240,7 @@ class Sender(Machine):
         )
         self._tick_at = now + tick
         self._members.rank()
-        self._list_destinations()
+        self._destinations.refresh()
         control.update(throughput, 2.5 * tick + survey.patience, now)
         self._schedule.close_finished()
         if len(self._outgoing) >= _CONTROL_BACKLOG:
@@ -255,19 +248,17 @@ class Sender(Machine):
         for first in sorted(self._checks):
             self._worked_at = now
             if digests := self._supply.digests_from(first):
-                self._outgoing.append((digests, self._everyone))
+                self._announce(digests)
         self._checks.clear()
         working = now - self._worked_at < _IDLE_AFTER
-        self._offers.longest = _BUSY_OFFER_INTERVAL if working else self._idle_interval
-        if working and (end := self._supply.end) and any(each.may_lack_only(end[0]) for each in live):
-            self._offers.due = now
+        self._announcer.set_pace(now, working=working)
         if working and (poll := survey.poll_sample(live, control.suspect, now - tick / 4, now)):
-            self._outgoing.append((poll, self._everyone))
+            self._announce(poll)
 
     def _watch(self, now: float) -> None:
         self._watch_at = now + PROGRESS_INTERVAL
         self._members.watch(self._schedule.is_served if self._started else None, now)
-        self._list_destinations()
+        self._destinations.refresh()
         if self._started and self._members.live:
             self._tally.report_progress(self._layout.size, now)
 
@@ -276,34 +267,12 @@ class Sender(Machine):
             return
         self._closed = True
         farewell = Close(str(failure.status), failure.reason) if failure else Close("done")
-        unicast = (member.address for member in self._members.by_party.values() if member.unicast)
-        destinations = (None, *unicast)
+        destinations = Destinations.reaching(self._members.by_party.values())
         if failure:
             for member in list(self._members.live):
                 self._members.settle(member, failure.status, failure.reason)
-        rosters = [(roster, (None, *named)) for roster, named in self._members.poll_rosters(now)]
+        rosters = self._due_rosters(now)
         farewells = [(farewell, destinations)] * FAREWELLS
         # Receivers act on the first that they hear, and only a farewell has room for a failure's reason.
         self._outgoing = deque([*farewells, *rosters] if failure else [*rosters, *farewells])
         self._tally.report_summary(failure, self._settings.receivers, now)
-
-    def _offer(self) -> Offer:
-        settings, source = self._settings, self._source
-        absent = max(0, (settings.receivers or 0) - len(self._members.present))
-        return Offer(
-            *self._layout[:3],
-            origin=source.origin,
-            sender=settings.name,
-            title=source.title,
-            timeout=settings.timeout,
-            size=source.size,
-            spread=absent * _JOIN_SPREAD_PER_RECEIVER,
-            end=self._supply.end,
-            set_bytes=settings.set_bytes,
-        )
-
-    def _cookie(self, address: Address) -> bytes:
-        return hmac.digest(self._cookie_secret, repr(address).encode(), "sha256")[:ID_BYTES]
-
-    def _list_destinations(self) -> None:
-        self._everyone = (None, *(member.address for member in self._members.live if member.unicast))

@@ -9,10 +9,10 @@ from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.timers import LINK_DOWN_AFTER, Backoff
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.messages import MAX_DISMISSALS, MAX_WELCOMES, Join, Report, Roster
 
 _WELCOME_INTERVAL = 0.004  # the shortest: joins that come close together share a roster
@@ -48,7 +48,7 @@ class Member:
         """Whether repairs wait for it and are made for it."""
         return not (self.quiet or self.lagging or self.status)
 
-    def may_lack_only(self, end: int) -> bool:
+    def awaits_end(self, end: int) -> bool:
         """Whether all that it is waiting for may be to hear that there are `end` blocks."""
         first = self.report.wanted.first_from(0)
         return not self.quiet and self.report.check is None and (first is None or first >= end)
@@ -62,11 +62,11 @@ class Member:
 
 
 class Members:
-    def __init__(self, layout: Layout, timeout: float, outbox: Outbox) -> None:
+    def __init__(self, flow: Flow, timeout: float, outbox: Outbox) -> None:
         self.by_party: dict[bytes, Member] = {}
         self.present: list[Member] = []  # the confirmed
         self.live: list[Member] = []  # those of them with no outcome yet
-        self._layout, self._timeout, self._outbox = layout, timeout, outbox
+        self._flow, self._timeout, self._outbox = flow, timeout, outbox
         self._by_identity: dict[tuple[bytes, str], Member] = {}
         self._unconfirmed: dict[bytes, Member] = {}
         self._names: set[str] = set()
@@ -149,9 +149,8 @@ class Members:
 
     def rank(self) -> None:
         """Marks as lagging those that get far less than most of those still being served."""
-        size = self._layout.size
-        if size is None:
-            return  # a stream cannot be sent again, so it waits for everyone
+        if not self._flow.rereadable:
+            return
         served = [member for member in self.live if not member.quiet and member.report.wanted]
         typical = median_high([member.path.delivery.value for member in served] or [0.0])
         for member in self.live:
@@ -186,15 +185,15 @@ class Members:
             reason = "it hears announcements but no data: try a smaller --packet-size or a lower --rate"
             self.settle(member, Status.STALLED, reason)
 
-    def poll_rosters(self, now: float) -> Iterator[tuple[Roster, tuple[Address, ...]]]:
-        """The rosters that are due, each with the addresses of those it names that need unicast."""
+    def poll_rosters(self, now: float) -> Iterator[tuple[Roster, list[Member]]]:
+        """The rosters that are due, each with the members that it names."""
         newcomers = self._due_welcome(now) if now >= self.welcome_at else []
         dismissed, self._dismissals = list(self._dismissals.items()), {}
         while newcomers or dismissed:
             welcomed = tuple((member.party, member.number) for member in newcomers[:MAX_WELCOMES])
             roster = Roster(welcomed, tuple(dismissed[:MAX_DISMISSALS]))
             named = (self.by_party.get(party) for party, _ in (*roster.welcomed, *roster.dismissed))
-            yield roster, tuple(member.address for member in named if member and member.unicast)
+            yield roster, [member for member in named if member]
             newcomers, dismissed = newcomers[MAX_WELCOMES:], dismissed[MAX_DISMISSALS:]
 
     def _due_welcome(self, now: float) -> list[Member]:

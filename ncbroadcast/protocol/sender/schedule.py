@@ -4,12 +4,12 @@ import math
 from functools import partial
 
 from ncbroadcast.coding import Scheme
+from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.members import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
@@ -21,10 +21,11 @@ class Schedule:
     Repairs take turns with the systematic phase, which spreads out the receivers' work of decoding.
     """
 
-    def __init__(self, layout: Layout, supply: Supply, scheme: Scheme, hedge: Hedge | None) -> None:
+    def __init__(self, flow: Flow, supply: Supply, scheme: Scheme, hedge: Hedge | None) -> None:
         self.open: dict[int, OpenBlock] = {}
         self.systematic_packets = self.coded_packets = 0
-        self._layout, self._supply, self._scheme = layout, supply, scheme
+        self._flow, self._supply, self._scheme = flow, supply, scheme
+        self._layout = layout = flow.layout
         self._coming: dict[int, bytearray | None] = {}  # in order; None while it loads
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
         self._hedge = hedge
@@ -100,7 +101,7 @@ class Schedule:
         """Those that can take a new block. If half have no room, it is the sender that must wait."""
         active = [member for member in members if member.active]
         roomy = [member for member in active if member.report.backlog <= self._layout.window // 2]
-        return roomy if 2 * len(roomy) > len(active) or self._layout.size is None else []
+        return roomy if 2 * len(roomy) > len(active) or not self._flow.rereadable else []
 
     def _choose(self, takers: list[Member]) -> int | None:
         oldest = self._first_wanted(takers, 0)

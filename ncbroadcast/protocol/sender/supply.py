@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.ranges import Ranges
@@ -34,6 +35,11 @@ class Supply(ABC):
             blocks.finish(block, index, length)
             self._manifest.append(block)
             self._count(block)
+
+    @property
+    def has_start(self) -> bool:
+        """Whether a receiver that joins now can still get all of it."""
+        return True
 
     def fetch(self, index: int, then: Callable[[bytearray], None]) -> None:
         """Hands over an available block, now or after a job."""
@@ -136,8 +142,7 @@ class StreamSupply(Supply):
         self._reading = False
 
     @property
-    def whole(self) -> bool:
-        """Whether a receiver that joins now can still get all of it."""
+    def has_start(self) -> bool:
         return self._oldest == self._layout.manifest_blocks
 
     def advance(self, floor: int, *, awaited: bool) -> None:
@@ -174,3 +179,7 @@ class StreamSupply(Supply):
             self._count(block)
             self._next += 1
             self.size += length
+
+
+def supply_for(source: Source, flow: Flow, outbox: Outbox) -> Supply:
+    return (FileSupply if flow.rereadable else StreamSupply)(source, flow.layout, outbox)

@@ -1,0 +1,65 @@
+"""The sender's offer: what it says, and when it is repeated."""
+
+from ncbroadcast.protocol.ports import Source
+from ncbroadcast.protocol.sender.members import Members
+from ncbroadcast.protocol.sender.supply import Supply
+from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.timers import HEARTBEATS_PER_TIMEOUT, Backoff
+from ncbroadcast.wire.messages import Offer
+
+_EAGER_INTERVAL = 0.005  # while receivers gather
+_BUSY_INTERVAL = 0.1  # while sending: a late joiner waits for one
+_IDLE_INTERVAL = 0.6  # under two a second
+_JOIN_SPREAD_PER_RECEIVER = 100e-6  # so that a crowd's joins do not overflow the socket
+
+
+class Announcer:
+    """Offers invite receivers, serve as the sender's heartbeat, and carry the news of the end."""
+
+    def __init__(
+        self, source: Source, settings: SenderSettings, members: Members, supply: Supply, now: float
+    ) -> None:
+        self._source, self._settings, self._members, self._supply = source, settings, members, supply
+        self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
+        self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
+        self._repeats.restart(now)
+
+    @property
+    def deadline(self) -> float:
+        return self._repeats.due
+
+    def handle_early_join(self, now: float) -> None:
+        """With no number to wait for, the first join leaves the others a moment to hear of the transfer."""
+        if self._settings.receivers is None:
+            self._repeats.restart(now)
+
+    def handle_start(self) -> None:
+        if self._settings.receivers is not None:  # otherwise more receivers may be about to answer
+            self._repeats.shortest = _BUSY_INTERVAL
+
+    def set_pace(self, now: float, *, working: bool) -> None:
+        self._repeats.longest = _BUSY_INTERVAL if working else self._idle_interval
+        end = self._supply.end
+        if working and end and any(member.awaits_end(end[0]) for member in self._members.live):
+            self._repeats.due = now
+
+    def poll_offer(self, now: float) -> Offer | None:
+        return self.offer() if self._repeats.fires(now) else None
+
+    def offer(self, cookie: bytes | None = None) -> Offer:
+        settings, source = self._settings, self._source
+        absent = max(0, (settings.receivers or 0) - len(self._members.present))
+        return Offer(
+            packet_size=settings.packet_size,
+            block_packets=settings.block_packets,
+            manifest_size=len(source.manifest),
+            origin=source.origin,
+            sender=settings.name,
+            title=source.title,
+            timeout=settings.timeout,
+            size=source.size,
+            spread=absent * _JOIN_SPREAD_PER_RECEIVER,
+            end=self._supply.end,
+            cookie=cookie,
+            set_bytes=settings.set_bytes,
+        )
