@@ -12,7 +12,7 @@ from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Notice
 
 _STDERR = 2
-_STOP_PATIENCE = 5.0
+_STOP_TIMEOUT = 5.0
 
 
 class Hook:
@@ -46,7 +46,7 @@ class Hook:
         either: list[asyncio.Future[Any]] = [commands, asyncio.create_task(stop.wait())]
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         with suppress(TimeoutError):
-            await asyncio.wait_for(commands, _STOP_PATIENCE)
+            await asyncio.wait_for(commands, _STOP_TIMEOUT)
         for path in self._unfinished:
             self._report(
                 Notice("on-complete", f"--on-complete was stopped before it had finished, for {path}")

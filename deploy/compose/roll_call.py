@@ -26,10 +26,10 @@ class RollCall:
         self._server = socket.create_server(("", _PORT))
         threading.Thread(target=self._admit, daemon=True).start()
 
-    def dismiss(self, expected: int, patience: float) -> None:
-        """Returns once the receivers have left. Those still starting have `patience` seconds to arrive."""
+    def dismiss(self, expected: int, timeout: float) -> None:
+        """Returns once the receivers have left. Those still starting have `timeout` seconds to arrive."""
         with self._arrival:
-            self._arrival.wait_for(lambda: len(self._present) >= expected, patience)
+            self._arrival.wait_for(lambda: len(self._present) >= expected, timeout)
             connections = list(self._present.values())
         for connection in connections:
             with suppress(OSError):

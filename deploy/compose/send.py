@@ -31,17 +31,17 @@ def main() -> int:
     except UsageError as error:
         status, last_word = 2, f"Nothing sent: {error}"
         print(last_word, flush=True)
-        roll_call, patience = RollCall([]), _START_SECONDS
+        roll_call, timeout = RollCall([]), _START_SECONDS
     else:
         group, address = group_and_address()
         # With --sender, receivers fall back on unicast under a Docker that lets no multicast through.
         roll_call = RollCall(["--erasure", str(erasure), "--group", group, "--sender", address])
         status, last_word = _send(path, receivers, group)
-        patience = _START_SECONDS if status == 2 else 0
+        timeout = _START_SECONDS if status == 2 else 0
     # --exit-code-from stops this container as soon as a receiver leaves; that must not change the status.
     with suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        roll_call.dismiss(receivers, patience)
+        roll_call.dismiss(receivers, timeout)
         time.sleep(_LOG_SECONDS)
     print(last_word, flush=True)
     return status

@@ -14,7 +14,7 @@ from ncbroadcast.protocol.machine import Machine
 
 _TRANSMITS_PER_TURN = 8  # then the sockets are read again
 _EVENT_BACKLOG = 64  # past this, a caller that is not listening misses progress events
-_FAREWELL_PATIENCE = 0.5  # for a full socket to take the last messages
+_FAREWELL_TIMEOUT = 0.5  # for a full socket to take the last messages
 _BLOCKED_WAKE = 0.01
 
 Intake = Callable[[Arrival, float], None]
@@ -79,7 +79,7 @@ class Driver:
             intake(arrival, now)
         was_napping = naps.napping
         count = sum(len(arrival.datagrams) for arrival in arrivals)
-        nap = naps.after_reading(count, more, self._machine.patience, now)
+        nap = naps.after_reading(count, more, self._machine.read_delay, now)
         if naps.napping:
             self._loop.call_at(now + nap, self.act, partial(self._read, endpoint, intake, naps))
         if naps.napping and not was_napping:
@@ -151,7 +151,7 @@ class Driver:
                 self._outlet.queue(transmit)
             while job := self._machine.poll_job():
                 self._worker.submit(job)
-            deadline = self._loop.time() + _FAREWELL_PATIENCE
+            deadline = self._loop.time() + _FAREWELL_TIMEOUT
             while not self._outlet.flush() and self._loop.time() < deadline:
                 await asyncio.sleep(0.005)
         finally:

@@ -14,12 +14,12 @@ class Naps:
         self._count = 0
         self._rate = 0.0  # datagrams a second, near its recent peak
 
-    def after_reading(self, count: int, more: bool, patience: float, now: float) -> float:
+    def after_reading(self, count: int, more: bool, read_delay: float, now: float) -> float:
         """How long to leave the socket alone, if `napping`. Otherwise, wait for it to be readable."""
         self._count += count
-        self.napping = bool(self._count and patience)
+        self.napping = bool(self._count and read_delay)
         if more:
             return 0.0
         self._rate = max(self._count / max(now - self._read_at, _SHORTEST_SPAN), 0.95 * self._rate, 1.0)
         self._read_at, self._count = now, 0
-        return min(patience, self._room / self._rate)
+        return min(read_delay, self._room / self._rate)

@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from ncbroadcast.net.sockets import LINUX
 from ncbroadcast.protocol.machine import Job
 
-_STOP_PATIENCE = 3.0  # a job stuck on a dead disk or a full pipe must not keep us from exiting
+_STOP_TIMEOUT = 3.0  # a job stuck on a dead disk or a full pipe must not keep us from exiting
 
 
 class Worker:
@@ -32,7 +32,7 @@ class Worker:
         """Waits for the jobs already submitted."""
         self._jobs.put(None)
         with suppress(TimeoutError):
-            async with asyncio.timeout(_STOP_PATIENCE):
+            async with asyncio.timeout(_STOP_TIMEOUT):
                 await self._stopped.wait()
 
     def _work(self, deliver: Callable[[Callable[[], None]], None], niceness: int) -> None:

@@ -86,7 +86,7 @@ class Machine(ABC):
         return now - self._understood_at.get(source, -math.inf) <= _UNDERSTOOD_SECONDS
 
     @property
-    def patience(self) -> float:
+    def read_delay(self) -> float:
         """How long datagrams may be left unread without holding up the other side."""
         return 0.0
 

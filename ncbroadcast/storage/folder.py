@@ -32,9 +32,9 @@ class FolderSink:
         self._cleanup = ExitStack()
         self._streaming = self._resumable = False
         self._staged: dict[int, int] = {}  # lengths
-        self._twins: dict[int, Signature] = {}  # files already here, of the right name and size
-        self._borrowed: defaultdict[int, Ranges] = defaultdict(Ranges)  # parts of twins that are right
-        self._kept: set[int] = set()  # entries whose names something different holds
+        self._existing: dict[int, Signature] = {}  # files already here, of the right name and size
+        self._borrowed: defaultdict[int, Ranges] = defaultdict(Ranges)  # parts of those that are right
+        self._conflicts: set[int] = set()  # entries whose names something different holds
 
     def prepare(self, manifest: bytes, size: int | None) -> Ranges:
         self._manifest, self._streaming = Manifest.decode(manifest), size is None
@@ -44,17 +44,17 @@ class FolderSink:
             self._cleanup.callback(os.close, out)
             self._tree = Tree(out, self._manifest)
             self._cleanup.callback(self._tree.close)
-            self._survey()
+            self._look_at_existing()
             self._staging = Staging(out, self._manifest)
             self._cleanup.callback(lambda: self._staging.close(keep=self._resumable))
             return self._find_candidates(os.fstatvfs(out))
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         pieces = list(self._manifest.pieces(offset, length))
-        twinned = [piece for piece in pieces if piece.entry in self._twins]
-        unstaged = [piece for piece in twinned if not self._is_staged(piece)]
-        # A staged file has holes where its twin was right, so the twin gets a turn even there.
-        for borrowed in [unstaged] if unstaged == twinned else [unstaged, twinned]:
+        present = [piece for piece in pieces if piece.entry in self._existing]
+        unstaged = [piece for piece in present if not self._is_staged(piece)]
+        # A staged file has holes where the existing file was right, so that gets a turn even there.
+        for borrowed in [unstaged] if unstaged == present else [unstaged, present]:
             try:
                 data = self._gather(pieces, {piece.entry for piece in borrowed})
             except OSError:
@@ -63,9 +63,9 @@ class FolderSink:
                 for entry, start, within in borrowed:
                     self._borrowed[entry].add(start, start + within.stop - within.start)
                 return True
-        if len(pieces) == len(twinned) == 1 and not self._overwrite:
-            self._kept.add(pieces[0].entry)
-            self._give_up_if_all_kept()
+        if len(pieces) == len(present) == 1 and not self._overwrite:
+            self._conflicts.add(pieces[0].entry)
+            self._give_up_if_all_conflict()
         return False
 
     def write(self, offset: int, data: memoryview) -> None:
@@ -75,7 +75,7 @@ class FolderSink:
             else self._manifest.pieces(offset, len(data))
         )
         for index, start, within in pieces:
-            if index in self._kept:
+            if index in self._conflicts:
                 continue
             part = data[within]
             with (
@@ -91,22 +91,24 @@ class FolderSink:
         if self._streaming:
             self._manifest = Manifest([self._manifest.entries[0]._replace(size=self._staged.get(0, 0))])
         entries = self._manifest.entries
-        unchanged = {index for index in self._twins if self._borrowed[index].covers(0, entries[index].size)}
+        unchanged = {
+            index for index in self._existing if self._borrowed[index].covers(0, entries[index].size)
+        }
         for index, entry in enumerate(entries):
-            if stat.S_ISREG(entry.mode) and index not in self._kept:
+            if stat.S_ISREG(entry.mode) and index not in self._conflicts:
                 with failing_to(f"write {shown(self._manifest.path(index))}"):
                     if index not in unchanged:
                         self._complete(index)
                     if index in unchanged or self._borrowed.get(index):
-                        self._check_twin(index)
+                        self._check_existing(index)
             self._tick()
         if syncs_together(len(entries)):
             with failing_to("sync the files"):
                 sync_file_system(self._staging.folder)
         Publisher(self._manifest, self._tree, self._staging, self._overwrite, self._tick).publish(
-            self._kept, unchanged
+            self._conflicts, unchanged
         )
-        if self._kept:
+        if self._conflicts:
             raise self._conflict()
         self.close(resumable=False)  # whoever hears of the success must find no partial folder
         return tuple(
@@ -124,22 +126,24 @@ class FolderSink:
     def _is_staged(self, piece: Piece) -> bool:
         return self._staged.get(piece.entry, 0) >= piece.offset + piece.within.stop - piece.within.start
 
-    def _gather(self, pieces: list[Piece], from_twins: set[int]) -> bytearray:
+    def _gather(self, pieces: list[Piece], from_existing: set[int]) -> bytearray:
         data = bytearray(pieces[-1].within.stop)
         for index, start, within in pieces:
             file = (
-                self._tree.opened(index) if index in from_twins else self._staging.opened(index, os.O_RDONLY)
+                self._tree.opened(index)
+                if index in from_existing
+                else self._staging.opened(index, os.O_RDONLY)
             )
             with file as descriptor:
                 os.preadv(descriptor, [memoryview(data)[within]], start)
         return data
 
-    def _survey(self) -> None:
+    def _look_at_existing(self) -> None:
         """Looks at what holds each name now, so that no time is spent on files that will not be taken."""
         for index, entry in enumerate(self._manifest.entries):
             self._tick()
-            if entry.parent in self._kept:
-                self._kept.add(index)
+            if entry.parent in self._conflicts:
+                self._conflicts.add(index)
                 continue
             with failing_to(f"look at {shown(self._manifest.path(index))}"):
                 existing = self._tree.existing(index)
@@ -148,10 +152,10 @@ class FolderSink:
                 if same_kind and (not stat.S_ISREG(entry.mode) or self._streaming):
                     continue
                 if same_kind and existing.st_size == entry.size:
-                    self._twins[index] = signature(existing)
+                    self._existing[index] = signature(existing)
                 elif stat.S_ISDIR(existing.st_mode) or not self._overwrite:
-                    self._kept.add(index)
-        self._give_up_if_all_kept()
+                    self._conflicts.add(index)
+        self._give_up_if_all_conflict()
 
     def _find_candidates(self, disk: os.statvfs_result) -> Ranges:
         begun = self._staging.recover()
@@ -162,8 +166,10 @@ class FolderSink:
             if length:
                 self._staged[index] = length
             start = self._manifest.offsets[index]
-            candidates.add(start, start + (entry.size if index in self._twins else min(length, entry.size)))
-            if index not in self._twins and index not in self._kept:
+            candidates.add(
+                start, start + (entry.size if index in self._existing else min(length, entry.size))
+            )
+            if index not in self._existing and index not in self._conflicts:
                 needed += max(0, entry.size - allocated)
         free = disk.f_bavail * disk.f_frsize
         if disk.f_blocks and needed > free:
@@ -173,7 +179,7 @@ class FolderSink:
         return candidates
 
     def _complete(self, index: int) -> None:
-        """Gives a staged file the parts found in its twin, and its final length, mode and time."""
+        """Gives a staged file the parts found in the existing file, and its final length, mode and time."""
         entry = self._manifest.entries[index]
         with self._staging.opened(index) as descriptor:
             if self._borrowed.get(index):
@@ -184,27 +190,29 @@ class FolderSink:
                 os.fsync(descriptor)
 
     def _copy_borrowed(self, index: int, staged: int) -> None:
-        with self._tree.opened(index) as twin:
+        with self._tree.opened(index) as existing:
             for start, stop in self._borrowed[index]:
                 for offset in range(start, stop, CHUNK_BYTES):
-                    write_all(staged, os.pread(twin, min(CHUNK_BYTES, stop - offset), offset), offset)
+                    write_all(staged, os.pread(existing, min(CHUNK_BYTES, stop - offset), offset), offset)
                     self._tick()
 
-    def _check_twin(self, index: int) -> None:
+    def _check_existing(self, index: int) -> None:
         existing = self._tree.existing(index)
-        if existing is None or signature(existing) != self._twins[index]:
+        if existing is None or signature(existing) != self._existing[index]:
             name = shown(self._manifest.path(index))
             raise TransferError(
                 Status.IO_ERROR, f"{name} was changed here during the transfer: send it again"
             )
 
-    def _give_up_if_all_kept(self) -> None:
-        if len(self._kept) == len(self._manifest.entries):
+    def _give_up_if_all_conflict(self) -> None:
+        if len(self._conflicts) == len(self._manifest.entries):
             raise self._conflict()
 
     def _conflict(self) -> TransferError:
         roots = [
-            index for index in sorted(self._kept) if self._manifest.entries[index].parent not in self._kept
+            index
+            for index in sorted(self._conflicts)
+            if self._manifest.entries[index].parent not in self._conflicts
         ]
         more = f" (and {len(roots) - 1} more)" if len(roots) > 1 else ""
         kind, cure = "a different", "run ncb-recv with --overwrite to replace it"
@@ -218,7 +226,7 @@ class FolderSink:
 
     def _is_unreadable(self, index: int) -> bool:
         """Whether what holds the name may be the same, for all that this user can tell."""
-        if index in self._twins or self._streaming:
+        if index in self._existing or self._streaming:
             try:
                 with self._tree.opened(index):
                     pass

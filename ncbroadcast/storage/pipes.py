@@ -45,10 +45,10 @@ class PipeSource:
         """A stream is read once, so it has no second version."""
 
     def _is_readable(self, deadline: float) -> bool:
-        patience = deadline - time.monotonic()
+        time_left = deadline - time.monotonic()
         if not self._selectable:
-            return patience > 0  # it may have a buffer that select cannot see, so block instead
-        return patience > 0 and bool(select.select([self._stream], [], [], patience)[0])
+            return time_left > 0  # it may have a buffer that select cannot see, so block instead
+        return time_left > 0 and bool(select.select([self._stream], [], [], time_left)[0])
 
 
 class PipeSink:

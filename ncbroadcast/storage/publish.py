@@ -28,13 +28,17 @@ class Publisher:
         self._placed: set[tuple[int, int]] = set()
         self._folders: list[int] = []
 
-    def publish(self, kept: set[int], unchanged: set[int]) -> None:
-        """Adds to `kept` the entries whose names something different holds. `unchanged` are there already."""
+    def publish(self, conflicts: set[int], unchanged: set[int]) -> None:
+        """Adds to `conflicts` the entries whose names are taken. `unchanged` are there already."""
         entries = self._manifest.entries
         for index, entry in enumerate(entries):
             with failing_to(f"create {shown(self._manifest.path(index))}"):
-                if index in kept or entry.parent in kept or not self._place(index, entry, index in unchanged):
-                    kept.add(index)
+                if (
+                    index in conflicts
+                    or entry.parent in conflicts
+                    or not self._place(index, entry, index in unchanged)
+                ):
+                    conflicts.add(index)
             self._tick()
         with failing_to("finish the folders"):
             for index in reversed(self._folders):  # last, since filling a folder changes its time
@@ -42,7 +46,7 @@ class Publisher:
             if syncs_together(len(entries)):
                 sync_file_system(self._staging.folder)
             else:
-                for parent in {TOP, *(entry.parent for entry in entries)} - kept:
+                for parent in {TOP, *(entry.parent for entry in entries)} - conflicts:
                     with suppress(OSError):  # not every file system syncs folders
                         os.fsync(self._tree.folder(parent))
 

@@ -79,7 +79,7 @@ class Poll(NamedTuple):
     receivers: Annotated[int, INDEX_SET]
     blocks: Annotated[tuple[int, ...], array(_BLOCK, MAX_POLLED_BLOCKS)] = ()
     spread: Annotated[float, _DELAY] = 0.0
-    patience: Annotated[float, seconds(1)] = 0.0
+    read_delay: Annotated[float, seconds(1)] = 0.0
 
 
 class Digests(NamedTuple):

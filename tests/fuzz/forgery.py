@@ -62,7 +62,7 @@ class Forger:
                 return choices.among("", "a", "a#2", "\x1b[2J[red]{0}%s", "\xe9" * 200)
             case "status":
                 return self._status()
-            case "timeout" | "spread" | "held" | "patience":
+            case "timeout" | "spread" | "held" | "read_delay":
                 return choices.among(0.0, 1e-6, 0.01, 1.0, 60.0, 1e9)
             case "size" | "set_bytes":
                 return choices.among(None, choices.number(true or 0))

@@ -4,7 +4,7 @@ import asyncio
 
 import ncbroadcast
 from ncbroadcast.events import Progress, Received, Summary
-from tests.support.processes import PATIENCE
+from tests.support.processes import WAIT_LIMIT
 
 # Many small blocks, so that a small file is seen part-way.
 SMALL_BLOCKS = {"block_packets": 16}
@@ -19,7 +19,7 @@ def as_options(keywords):
 
 
 async def eventually(condition):
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(WAIT_LIMIT):
         while not (value := condition()):
             await asyncio.sleep(0.01)
     return value
@@ -48,7 +48,7 @@ class Party:
 
     async def ended(self):
         """Waits for the end, and gives the last outcome."""
-        await asyncio.wait_for(self.task, PATIENCE)
+        await asyncio.wait_for(self.task, WAIT_LIMIT)
         return self.events(Summary | Received)[-1]
 
     async def _wait(self, condition):

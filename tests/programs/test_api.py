@@ -11,7 +11,7 @@ import pytest
 import ncbroadcast
 from ncbroadcast.events import Listening, Progress, Received
 from tests.programs.in_process import CRAWLING, UNHURRIED, eventually, outcomes
-from tests.support.processes import PATIENCE
+from tests.support.processes import WAIT_LIMIT
 
 
 def story(party):
@@ -64,7 +64,7 @@ async def test_cancelling_a_receiver_tells_the_sender(loopback, file):
 async def test_leaving_the_loop_tells_the_sender(loopback, channel, tmp_path, file, last, status):
     sender = loopback.send(file, receivers=1, **(CRAWLING if last is Progress else {}))
     events = ncbroadcast.receive(tmp_path / "out", name="out", **channel)
-    async with asyncio.timeout(PATIENCE), aclosing(events):
+    async with asyncio.timeout(WAIT_LIMIT), aclosing(events):
         async for event in events:
             if isinstance(event, last):
                 break

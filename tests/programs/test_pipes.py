@@ -10,7 +10,7 @@ import pytest
 
 from ncbroadcast.events import Received
 from tests.programs.in_process import eventually, outcomes
-from tests.support.processes import PATIENCE, holds_copy, random_file, until
+from tests.support.processes import WAIT_LIMIT, holds_copy, random_file, until
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_a_slow_reader_holds_the_producer_back_in_bounded_memory(host):
     sender.wait_for("progress", count=6)
     assert producer.process.poll() is None
     most = ["dd", "bs=1000000", "count=220", "iflag=fullblock", "of=/dev/null", "status=none"]
-    subprocess.run(most, stdin=receiver.process.stdout, check=True, timeout=PATIENCE)
+    subprocess.run(most, stdin=receiver.process.stdout, check=True, timeout=WAIT_LIMIT)
     assert sender.peak_memory() < 200e6 and receiver.peak_memory() < 200e6
     rest = host.start("wc", "-c", stdin=receiver.process.stdout)
     assert [program.exit_status() for program in (sender, receiver, rest)] == [0, 0, 0]

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-PATIENCE = 60  # seconds: far more than anything takes, even on a loaded machine
+WAIT_LIMIT = 60  # seconds: far more than anything takes, even on a loaded machine
 
 SEND = (sys.executable, "-m", "ncb_send")
 RECV = (sys.executable, "-m", "ncb_recv")
@@ -24,7 +24,7 @@ _spawn_here = partial(subprocess.Popen, start_new_session=True)
 
 def until(condition, describe=lambda: "the condition never held"):
     """The condition's first true value."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + WAIT_LIMIT
     while not (value := condition()):
         assert time.monotonic() < deadline, describe()
         time.sleep(0.02)

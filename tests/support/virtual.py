@@ -116,7 +116,7 @@ class Host:
             handle = machine.handle_datagrams if multicast else machine.handle_unicast
             handle([datagram for each in batch for datagram in each[0]], source, batch[-1][3], now)
         self._inbox.clear()
-        self._nap_until = now + max(machine.patience, CROWD_NAP * (len(self.world.receivers) > CROWD))
+        self._nap_until = now + max(machine.read_delay, CROWD_NAP * (len(self.world.receivers) > CROWD))
 
     def _run(self, job, machine):
         if self.machine is machine:

@@ -6,6 +6,7 @@ does loss that a trial shows to depend on the rate, as at a policer or a very sh
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
@@ -13,7 +14,7 @@ from ncbroadcast.protocol.congestion.path import Path
 _INITIAL_RATE = 2.5e6  # bytes a second, as every rate here
 _LEAST_RATE = 16e3
 _STARTUP_GAIN = 2.0
-_STARTUP_PATIENCE = 6  # updates without a quarter more throughput
+_FLAT_ROUNDS = 6  # updates without a quarter more throughput
 _BOLD_AFTER = 8  # settling times without congestion
 _OUTPACED = 0.5  # a path this much slower than most is left to catch up later
 _QUORUM, _QUORUM_HORIZONS = 3, 4  # with fewer paths in the news, older samples help to say what most can take
@@ -31,6 +32,11 @@ _TRIAL_SECONDS = 3.0
 _TRIAL_HOLD_OFF = 0.5  # after a trial that found nothing; doubles up to sixteen times that
 
 
+class Phase(Enum):
+    STARTING = auto()
+    STEADY = auto()
+
+
 @dataclass
 class _Trial:
     """Slows down to see whether a path's loss falls."""
@@ -43,16 +49,18 @@ class _Trial:
     counts: tuple[int, int] | None = None  # the path's, once the lower rate has reached it
 
 
-class RateControl:
+class Controller:
+    """Doubles the rate while STARTING, until a path is congested or throughput stops growing; then STEADY."""
+
     def __init__(self, cap: float | None, now: float) -> None:
         self._cap = cap or math.inf
         self.rate = min(_INITIAL_RATE, self._cap)
-        self.starting = True
+        self._phase = Phase.STARTING
         self._recent: dict[Path, None] = {}
         self._latest: list[Path] = []
         self._news = False
         self._peak = self._milestone = 0.0
-        self._flat_updates = 0
+        self._flat_rounds = 0
         self._congested_at = self._limited_at = -math.inf
         self._drain_at, self._drain_interval = now, _FIRST_DRAIN_INTERVAL
         self._draining: tuple[float, float] | None = None  # until when, and the rate to go back to
@@ -60,6 +68,10 @@ class RateControl:
         self._next_trial_at = now
         self._hold_off = _TRIAL_HOLD_OFF
         self._presumed_delivery = 1.0  # for paths that have had no trial: they likely share a medium
+
+    @property
+    def starting(self) -> bool:
+        return self._phase is Phase.STARTING
 
     @property
     def suspect(self) -> Path | None:
@@ -84,16 +96,16 @@ class RateControl:
         news, self._news = self._news, False
         if self._drains(horizon, now) or not (news and self._recent):
             return
-        if not (heeded := self._heeded(list(self._recent))):
+        if not (pacing := self._pacing_paths(list(self._recent))):
             return
-        limits = [path.limit for path in heeded if path.limit]
+        limits = [path.limit for path in pacing if path.limit]
         if self._trial:
             self._judge(self._trial, now)
         elif limits:
-            self.starting, self._congested_at, self._limited_at = False, now, now
+            self._phase, self._congested_at, self._limited_at = Phase.STEADY, now, now
             self.rate = min(limits)
-        elif (path := self._find_suspect(heeded, now)) is None:
-            self._grow(heeded, now)
+        elif (path := self._find_suspect(pacing, now)) is None:
+            self._grow(pacing, now)
         elif now >= self._next_trial_at and throughput > self.rate / 4:
             self._step_down(path, path.delivery.value, min(self.rate, throughput), False, now)
         self.rate = min(self._cap, max(_LEAST_RATE, self.rate))
@@ -109,7 +121,7 @@ class RateControl:
                 self.rate = max(_LEAST_RATE, self.rate * _DRAIN_GAIN)
         return self._draining is not None
 
-    def _heeded(self, paths: list[Path]) -> list[Path]:
+    def _pacing_paths(self, paths: list[Path]) -> list[Path]:
         """Those that set the pace. While starting, a slow minority must not hide what the rest can take."""
         self._peak = max(self._peak, median_low(path.absorbed for path in paths))
         proven = [path.absorbed for path in self._latest if path not in paths]
@@ -117,18 +129,19 @@ class RateControl:
         if not self.starting:
             typical = min(typical, self._peak)
         delivery = median_low(path.delivery.value for path in paths)
-        heeded = [path for path in paths if path.capacity >= _OUTPACED * typical]
-        return [path for path in heeded if path.delivery.value >= _OUTPACED * delivery] or heeded
+        pacing = [path for path in paths if path.capacity >= _OUTPACED * typical]
+        return [path for path in pacing if path.delivery.value >= _OUTPACED * delivery] or pacing
 
     def _grow(self, paths: list[Path], now: float) -> None:
         absorbed = max(paths, key=lambda path: path.sampled_at).absorbed
         if self.starting:
             gain = _STARTUP_GAIN
             if self._peak > 1.25 * self._milestone:
-                self._milestone, self._flat_updates = self._peak, 0
+                self._milestone, self._flat_rounds = self._peak, 0
             elif absorbed > self._peak / 2:  # an idle spell says nothing
-                self._flat_updates += 1
-                self.starting = self._flat_updates < _STARTUP_PATIENCE
+                self._flat_rounds += 1
+                if self._flat_rounds >= _FLAT_ROUNDS:
+                    self._phase = Phase.STEADY
         else:
             # Gently after congestion, and ever more boldly while none shows.
             calm = (now - self._congested_at) / (_BOLD_AFTER * max(path.settling for path in paths))
@@ -173,7 +186,7 @@ class RateControl:
             self._presumed_delivery = min(self._presumed_delivery, self._usual(path))
         if helped or trial.proven:
             path.capacity = self.rate
-            self.starting, self._congested_at, self._hold_off = False, now, _TRIAL_HOLD_OFF
+            self._phase, self._congested_at, self._hold_off = Phase.STEADY, now, _TRIAL_HOLD_OFF
         else:
             self._next_trial_at = now + self._hold_off
             self._hold_off = min(2 * self._hold_off, 16 * _TRIAL_HOLD_OFF)

@@ -46,6 +46,11 @@ class Share:
 
 
 class Path:
+    """The way to one receiver. Two of its reports, and when their packets left, make one sample.
+
+    A sample sets `limit` if it shows congestion, and `headroom` either way.
+    """
+
     def __init__(self) -> None:
         self.sent = self.heard = 0  # datagrams since the first report
         self.delivery = Share(_LOSS_MEMORY, 1.0)

@@ -22,7 +22,12 @@ Verified = tuple[bytes, int] | None  # a block's digest and data length
 
 
 class Assembly:
-    """Each block is in turn missing, decoding, parked (decoded), with a job, and stored."""
+    """Each block is in turn missing, decoding, parked (decoded), with a job, and stored.
+
+    Content is parked until the sink has accepted the manifest. A block that may be on the disk already
+    is unchecked until its digest comes, and then stored or missing. Memory holds at most a window of
+    decoders and a window of decoded blocks.
+    """
 
     def __init__(self, layout: Layout, sink: Sink, max_size: int | None, outbox: Outbox) -> None:
         self.end: tuple[int, bytes] | None = None

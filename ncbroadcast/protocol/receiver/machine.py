@@ -21,6 +21,12 @@ _REMEMBERED_TRANSFERS = 1024
 
 
 class Receiver(Machine):
+    """Answers offers, and hands each transfer's datagrams to its `Reception`.
+
+    It takes new transfers until it is interrupted or, with `once`, has an outcome. It finishes when its
+    last reception has closed. The receptions that it holds, and the transfers it remembers, are bounded.
+    """
+
     def __init__(
         self,
         open_sink: Callable[[], Sink],
@@ -49,9 +55,9 @@ class Receiver(Machine):
         return bool(self._receptions or self._transmits)
 
     @property
-    def patience(self) -> float:
+    def read_delay(self) -> float:
         receiving = (each for each in self._receptions.values() if each.state is State.RECEIVING)
-        return min((each.patience for each in receiving), default=0.0)
+        return min((each.read_delay for each in receiving), default=0.0)
 
     def handle_unicast(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
         """As `handle_datagrams`, for those that came to our own address and not to the group."""
@@ -189,10 +195,8 @@ class Receiver(Machine):
 
     def _retire(self, reception: Reception) -> None:
         del self._receptions[reception.transfer]
-        if reception.status not in (
-            None,
-            Status.TIMEOUT,
-        ):  # after a mere silence it may join again, and resume
+        # After a mere silence it may join again, and resume.
+        if reception.status not in (None, Status.TIMEOUT):
             self._past[reception.transfer] = None
             if len(self._past) > _REMEMBERED_TRANSFERS:
                 del self._past[next(iter(self._past))]

@@ -39,9 +39,9 @@ _HEARTBEAT_SPREAD = 100e-6  # for each receiver ahead of this one, so that thous
 _LINGER = 2.0  # of silence, after which a receiver that wants to exit assumes that its outcome was heard
 _JOIN_RETRY, _OUTCOME_RETRY, _SLOWEST_RETRY = 0.01, 0.005, 1.0  # both are repeated until answered
 _OUTCOME_RETRY_PER_RECEIVER = 0.004  # all finish at once, and their repeats must not swamp the sender
-_JOIN_PATIENCE = 10.0  # of silence, after which an unanswered join is dropped
+_JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
 _JOINS_PER_DATAGRAM = 3  # heard, so that one forged offer cannot aim a flood at another host
-_MULTICAST_PATIENCE = 2.0  # of silence on the group, after which unicast is asked for
+_MULTICAST_TIMEOUT = 2.0  # of silence on the group, after which unicast is asked for
 _RESUMABLE = (
     Status.TIMEOUT,
     Status.INTERRUPTED,
@@ -67,6 +67,15 @@ class State(Enum):
 
 
 class Reception:
+    """One transfer, from its offer to the sender's acknowledgement of our outcome.
+
+        JOINING    -> RECEIVING   a roster welcomes us; nothing is stored before that
+        RECEIVING  -> LINGERING   we have an outcome, and repeat it
+        any        -> CLOSED      the sender dismisses us, closes, or stays silent
+
+    Leaving RECEIVING emits one `Received`, unless a restarted sender's transfer takes over.
+    """
+
     def __init__(
         self,
         packet: Packet,
@@ -81,7 +90,7 @@ class Reception:
         self.party = entropy(ID_BYTES)
         self.state = State.JOINING
         self.status: str | None = None
-        self.patience = 0.0
+        self.read_delay = 0.0
         self.multicast_at = -math.inf
         self.cookie = self.offer.cookie
         self._settings, self._outbox = settings, outbox
@@ -111,7 +120,7 @@ class Reception:
         return self._assembly is not None and self._assembly.restartable
 
     def wants_unicast(self, now: float) -> bool:
-        return self._settings.sender is not None and now - self.multicast_at > _MULTICAST_PATIENCE
+        return self._settings.sender is not None and now - self.multicast_at > _MULTICAST_TIMEOUT
 
     def deadline(self) -> float:
         return min(self._report_at, self._repeats.due, self._watch_at)
@@ -148,7 +157,7 @@ class Reception:
                 self._first_data_at = min(self._first_data_at, now)
                 assembly.handle_data(message)
         elif isinstance(message, Poll):
-            self.patience = message.patience
+            self.read_delay = message.read_delay
             if self._assembly and message.receivers >> self._number & 1:
                 self.reporter.handle_poll(message, sequence)
                 self.report_soon(now, message.spread)
@@ -254,7 +263,7 @@ class Reception:
     def _check_timeouts(self, now: float) -> None:
         silence = now - self.heard_at
         if self.state is State.JOINING:
-            if silence > _JOIN_PATIENCE:
+            if silence > _JOIN_TIMEOUT:
                 self.state = State.CLOSED
             else:
                 self._watch.check_joining(now)

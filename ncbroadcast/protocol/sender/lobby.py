@@ -13,6 +13,8 @@ _LEFT = (Status.TIMEOUT, Status.INTERRUPTED)
 
 
 class Lobby:
+    """Ready once enough have joined, the user asks, or the wait is over with someone present."""
+
     def __init__(self, settings: SenderSettings, members: Members, outbox: Outbox, now: float) -> None:
         self.start_requested = False
         self.failure: TransferError | None = None

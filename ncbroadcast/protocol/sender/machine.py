@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
-from ncbroadcast.protocol.congestion.controller import RateControl
+from ncbroadcast.protocol.congestion.controller import Controller
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
@@ -16,10 +16,10 @@ from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.lobby import Lobby
 from ncbroadcast.protocol.sender.members import Member, Members
-from ncbroadcast.protocol.sender.polling import Survey
+from ncbroadcast.protocol.sender.polling import Poller
 from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.short_headers import ShortHeaders
-from ncbroadcast.protocol.sender.summary import Tally
+from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.sender.supply import supply_for
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
@@ -31,11 +31,17 @@ from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Rep
 _IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
 _TICK_BYTES = 24_000  # but on a slow link, no more often than this much data
-_TICK_PER_MEMBER = 50e-6
+_TICK_PER_MEMBER = 50e-6  # a tick looks at every member
 _CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for the socket
 
 
 class Sender(Machine):
+    """Runs one transfer, by passing reports and the time to its parts and their datagrams to the driver.
+
+    It waits (`Lobby`), sends until no member is live, and closes. Control messages go before polls,
+    and polls before data. Whatever ends it, it emits exactly one `Summary`.
+    """
+
     def __init__(
         self, source: Source, settings: SenderSettings, entropy: Callable[[int], bytes], now: float
     ) -> None:
@@ -50,14 +56,16 @@ class Sender(Machine):
         self._announcer = Announcer(source, settings, self._members, self._supply, now)
         scheme = ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
         self._schedule = Schedule(flow, self._supply, scheme, Hedge() if settings.hedges else None)
-        self._survey = Survey(now)
+        self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
-        self._control = RateControl(self._cap, now)
+        self._controller = Controller(self._cap, now)
         self._pacer = Pacer(now)
-        self._tally = Tally(self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox)
+        self._summarizer = Summarizer(
+            self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
+        )
         self._writer = Writer(self.transfer, header.SENDER, settings.key)
         self._outgoing: deque[tuple[Control, Targets]] = deque()
-        self._checks: set[int] = set()
+        self._checks: set[int] = set()  # blocks from which on digests are asked for
         self._lobby = Lobby(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
         self._started = self._closed = False
@@ -78,7 +86,7 @@ class Sender(Machine):
             return math.inf
         data_at = max(self._pacer.ready_at, self._schedule.ready_at())
         phase_at = self._tick_at if self._started else self._lobby.deadline
-        timers = self._announcer.deadline, self._members.welcome_at, self._survey.deadline, self._watch_at
+        timers = self._announcer.deadline, self._members.welcome_at, self._poller.deadline, self._watch_at
         return min(data_at, phase_at, *timers)
 
     def advance(self, now: float) -> None:
@@ -102,11 +110,11 @@ class Sender(Machine):
         if self._closed or not self._started:
             return None
         schedule, rate = self._schedule, self._rate
-        if poll := self._survey.poll_blocks(
+        if poll := self._poller.poll_blocks(
             schedule.open.values(), self._writer.sequence, schedule.occupied, now
         ):
             self._worked_at = now
-            copies = [each for _ in range(self._survey.copies) for each in self._writer.write(poll)]
+            copies = [each for _ in range(self._poller.copies) for each in self._writer.write(poll)]
             return self._transmit(copies, self._destinations.everyone, now)
         if now < self._pacer.ready_at:
             return None
@@ -126,7 +134,7 @@ class Sender(Machine):
     @property
     def _rate(self) -> float:
         return min(
-            self._control.rate, self._cap / len(self._destinations.everyone)
+            self._controller.rate, self._cap / len(self._destinations.everyone)
         )  # the cap covers every copy
 
     def _announce(self, message: Control) -> None:
@@ -137,8 +145,8 @@ class Sender(Machine):
 
     def _transmit(self, datagrams: list[bytes], destinations: Targets, now: float) -> Transmit:
         size = self._pacer.record(datagrams, self._writer.sequence, self._rate, now)
-        self._survey.count_data(size)
-        self._tally.wire_bytes += size * len(destinations)
+        self._poller.count_data(size)
+        self._summarizer.wire_bytes += size * len(destinations)
         return Transmit(datagrams, destinations)
 
     def _handle_packets(
@@ -157,7 +165,7 @@ class Sender(Machine):
             elif isinstance(message, Report) and member is None:
                 self._members.handle_stranger(party)
             elif isinstance(message, Report) and member:
-                self._survey.count_feedback(size // len(packets) + FRAMING_BYTES)
+                self._poller.count_feedback(size // len(packets) + FRAMING_BYTES)
                 self._locate(member, sequence, message.cookie, source)
                 self._handle_report(member, message, arrived, now)
             elif isinstance(message, Join) and (
@@ -178,13 +186,13 @@ class Sender(Machine):
         if not member.confirmed:
             self._admit(member, now)
         if report.poll > member.report.poll and (asked := self._pacer.departure_of(report.poll)):
-            self._survey.handle_response_time(now - asked.time)
+            self._poller.handle_response_time(now - asked.time)
         self._members.handle_report(member, report, now)
         departure = self._pacer.departure_of(report.seen)
         left_behind = member.lagging and len(self._members.live) > 2  # of two, neither is a minority
         if member.path.handle_report(report, departure, arrived) and departure and not left_behind:
-            self._control.handle_sample(member.path, departure.rate)
-        self._survey.handle_report(member, report)
+            self._controller.handle_sample(member.path, departure.rate)
+        self._poller.handle_report(member, report)
         if report.status and not member.status:
             self._members.settle(member, report.status, report.reason)
         elif report.check is not None and len(self._checks) < _CONTROL_BACKLOG:
@@ -204,7 +212,7 @@ class Sender(Machine):
     def _wait(self, now: float) -> None:
         if self._lobby.is_ready(now):
             self._started = True
-            self._tally.started_at = self._worked_at = self._tick_at = now
+            self._summarizer.started_at = self._worked_at = self._tick_at = now
             self._announcer.handle_start()
             if self._members.live:  # or all have refused already
                 started = Started(
@@ -221,7 +229,7 @@ class Sender(Machine):
             return
         if now >= self._tick_at:
             self._tick(now)
-        if self._survey.conclude_if_answered(now):
+        if self._poller.conclude_if_answered(now):
             self._schedule.close_finished()
         self._schedule.refill(live)
         if self._supply.end is None:
@@ -229,19 +237,20 @@ class Sender(Machine):
             self._supply.advance(min(member.report.floor for member in live), awaited=awaited)
 
     def _tick(self, now: float) -> None:
-        live, control, survey = self._members.live, self._control, self._survey
+        """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
+        live, controller, poller = self._members.live, self._controller, self._poller
         throughput = self._pacer.throughput(now)
-        survey.set_patience(len(live), self._schedule.runway(throughput), hurried=control.starting)
+        poller.set_read_delay(len(live), self._schedule.runway(throughput), hurried=controller.starting)
         tick = max(
-            _STARTUP_TICK if control.starting else _TICK,
+            _STARTUP_TICK if controller.starting else _TICK,
             _TICK_BYTES / self._rate,
             len(live) * _TICK_PER_MEMBER,
-            survey.patience,
+            poller.read_delay,
         )
         self._tick_at = now + tick
         self._members.rank()
         self._destinations.refresh()
-        control.update(throughput, 2.5 * tick + survey.patience, now)
+        controller.update(throughput, 2.5 * tick + poller.read_delay, now)
         self._schedule.close_finished()
         if len(self._outgoing) >= _CONTROL_BACKLOG:
             return
@@ -252,7 +261,7 @@ class Sender(Machine):
         self._checks.clear()
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
-        if working and (poll := survey.poll_sample(live, control.suspect, now - tick / 4, now)):
+        if working and (poll := poller.poll_sample(live, controller.suspect, now - tick / 4, now)):
             self._announce(poll)
 
     def _watch(self, now: float) -> None:
@@ -260,7 +269,7 @@ class Sender(Machine):
         self._members.watch(self._schedule.is_served if self._started else None, now)
         self._destinations.refresh()
         if self._started and self._members.live:
-            self._tally.report_progress(self._layout.size, now)
+            self._summarizer.report_progress(self._layout.size, now)
 
     def _close(self, failure: TransferError | None, now: float) -> None:
         if self._closed:
@@ -275,4 +284,4 @@ class Sender(Machine):
         farewells = [(farewell, destinations)] * FAREWELLS
         # Receivers act on the first that they hear, and only a farewell has room for a failure's reason.
         self._outgoing = deque([*farewells, *rosters] if failure else [*rosters, *farewells])
-        self._tally.report_summary(failure, self._settings.receivers, now)
+        self._summarizer.report_summary(failure, self._settings.receivers, now)

@@ -18,7 +18,7 @@ from ncbroadcast.wire.messages import MAX_DISMISSALS, MAX_WELCOMES, Join, Report
 _WELCOME_INTERVAL = 0.004  # the shortest: joins that come close together share a roster
 _WELCOME_SECONDS = 2.0  # for which a join is answered unasked
 _CONFIRM_SECONDS = 10.0  # after which a party that never confirmed is forgotten
-_DISK_PATIENCE = 60.0  # a sync can take this long and show no progress, whatever --timeout is
+_DISK_TIMEOUT = 60.0  # a sync can take this long and show no progress, whatever --timeout is
 _LAG_BELOW, _LAG_ABOVE = 0.5, 0.6  # of the median delivery: where lagging starts and ends
 _LAG_EVIDENCE = 20  # datagrams
 
@@ -62,6 +62,11 @@ class Member:
 
 
 class Members:
+    """A party joins, is confirmed by its first report, and is live until it is settled with an outcome.
+
+    No member stays live for ever: `watch` settles one that is silent or makes no progress.
+    """
+
     def __init__(self, flow: Flow, timeout: float, outbox: Outbox) -> None:
         self.by_party: dict[bytes, Member] = {}
         self.present: list[Member] = []  # the confirmed
@@ -177,7 +182,7 @@ class Members:
     def _watch_progress(self, member: Member, served: bool, now: float) -> None:
         idle = now - member.progress_at
         if member.report.backlog or not member.report.wanted:
-            if idle > max(self._timeout, _DISK_PATIENCE):
+            if idle > max(self._timeout, _DISK_TIMEOUT):
                 self.settle(member, Status.STALLED, f"it has stored nothing for {idle:.0f} s")
         elif not served:
             member.progress_at = now

@@ -18,20 +18,26 @@ _FEEDBACK_BURST_BYTES = 16_000
 _BATCHING_SECONDS = 0.2  # on a busy link, later rounds wait this long to share a poll with a first
 _UNSPREAD_ANSWERS = 32  # this many at once fit any socket buffer
 _SPREAD_PER_ANSWER = 100e-6
-_PATIENCE, _LONGEST_PATIENCE = 0.02, 0.1
-_PATIENCE_PER_MEMBER = 0.004  # the more there are, the less one's delay matters, and the more wake-ups cost
+_READ_DELAY, _LONGEST_READ_DELAY = 0.02, 0.1
+_READ_DELAY_PER_MEMBER = 0.004  # the more there are, the less one's delay matters, and the more wake-ups cost
 _HURRIED_SHARE = 0.4  # while the rate is still being found
-_MOST_COPIES = 4
+_MOST_COPIES = 4  # of one poll
 _LIKELY_MISSED = 0.1  # a poll is copied until this few are expected to miss it: a retry takes a round trip
 _SHORTEST_RETRY = 0.003
 _QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a round goes on without one
 _SAMPLED_WORST, _SAMPLED_IN_TURN = 1, 2
 
 
-class Survey:
+class Poller:
+    """One poll about blocks is open at a time, and is repeated to those that still owe an answer.
+
+    It concludes when every active member has answered, and each of its blocks then plans its next round.
+    A member that leaves many polls unanswered is marked quiet, so that the rounds go on without it.
+    """
+
     def __init__(self, now: float) -> None:
         self.deadline = math.inf
-        self.patience = 0.0  # how long receivers are told that they may leave their sockets unread
+        self.read_delay = 0.0  # how long receivers are told that they may leave their sockets unread
         self.copies = 1  # of the last poll about blocks, to be sent together
         self._blocks: dict[int, OpenBlock] = {}
         self._owing: set[Member] = set()
@@ -46,13 +52,13 @@ class Survey:
     def response_time(self) -> float:
         return median_low(self._responses)
 
-    def set_patience(self, members: int, runway: float, *, hurried: bool) -> None:
+    def set_read_delay(self, members: int, runway: float, *, hurried: bool) -> None:
         """Receivers may let packets gather, to wake less often, while the link has a `runway` of work."""
-        patience = max(_PATIENCE, members * _PATIENCE_PER_MEMBER) * (_HURRIED_SHARE if hurried else 1)
-        patience = min(patience, _LONGEST_PATIENCE, runway / 2)
-        if patience < self.patience / 4:  # the answers to come will be quicker than those remembered
+        read_delay = max(_READ_DELAY, members * _READ_DELAY_PER_MEMBER) * (_HURRIED_SHARE if hurried else 1)
+        read_delay = min(read_delay, _LONGEST_READ_DELAY, runway / 2)
+        if read_delay < self.read_delay / 4:  # the answers to come will be quicker than those remembered
             self._responses = deque([min(self._responses)], maxlen=self._responses.maxlen)
-        self.patience = patience
+        self.read_delay = read_delay
 
     def count_data(self, size: int) -> None:
         self._debt = max(0.0, self._debt - size * _FEEDBACK_SHARE)
@@ -94,8 +100,8 @@ class Survey:
         owing = [member for member in self._owing if member.active]
         self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
         self.copies = _copies_for(owing)
-        self.deadline = now + self._spread + self.patience + max(_SHORTEST_RETRY, 1.25 * self.response_time)
-        return Poll(self._ask(owing, now), tuple(self._blocks), self._spread, self.patience)
+        self.deadline = now + self._spread + self.read_delay + max(_SHORTEST_RETRY, 1.25 * self.response_time)
+        return Poll(self._ask(owing, now), tuple(self._blocks), self._spread, self.read_delay)
 
     def poll_sample(
         self, members: list[Member], suspect: Path | None, fresh_since: float, now: float
@@ -110,7 +116,7 @@ class Survey:
             chosen.add(members[self._turn % len(members)])
         self._mark_quiet(chosen, now)
         due = [member for member in chosen if member.heard_at < fresh_since]
-        return Poll(self._ask(due, now), patience=self.patience) if due else None
+        return Poll(self._ask(due, now), read_delay=self.read_delay) if due else None
 
     def _begin(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> None:
         waiting = [block for block in blocks if not block.sending and not block.dormant][:MAX_POLLED_BLOCKS]
@@ -123,9 +129,9 @@ class Survey:
         self._asked_after, self._began, self.deadline = sequence, now, now
 
     def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
-        patience = _QUIET_SECONDS + 4 * self.response_time + self._spread
+        allowed = _QUIET_SECONDS + 4 * self.response_time + self._spread
         for member in members:
-            member.quiet |= member.unanswered >= _QUIET_POLLS and now - member.asked_at > patience
+            member.quiet |= member.unanswered >= _QUIET_POLLS and now - member.asked_at > allowed
 
     @staticmethod
     def _ask(members: list[Member], now: float) -> int:

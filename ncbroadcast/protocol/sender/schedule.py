@@ -18,6 +18,8 @@ _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
 class Schedule:
     """The manifest goes before content, and new blocks before old ones.
 
+    A block is chosen, loaded (`_coming`), opened, and closed once its audience has it. At most a window
+    of blocks is open, which is what receivers have memory for.
     Repairs take turns with the systematic phase, which spreads out the receivers' work of decoding.
     """
 
@@ -30,7 +32,7 @@ class Schedule:
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
         self._hedge = hedge
         self._sent = Ranges()
-        self._frontier = 0
+        self._frontier = 0  # no block from here on has been chosen yet
         self._repairs_turn = False
 
     @property
@@ -88,7 +90,8 @@ class Schedule:
         if not ready:
             return None
         self._repairs_turn = not self._repairs_turn
-        block = min(ready, key=lambda block: block.systematic == self._repairs_turn)
+        in_turn = (block for block in ready if block.systematic != self._repairs_turn)
+        block = next(in_turn, ready[0])
         systematic = block.systematic
         data = block.take(budget)
         if systematic:

@@ -11,7 +11,7 @@ from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.protocol.timers import Speedometer, seconds_left
 
 
-class Tally:
+class Summarizer:
     def __init__(
         self, transfer: str, members: Members, schedule: Schedule, supply: Supply, outbox: Outbox
     ) -> None:
