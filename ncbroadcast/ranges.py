@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 
 class Ranges:
@@ -30,6 +31,10 @@ class Ranges:
     def covers(self, start: int, stop: int) -> bool:
         position = bisect_right(self._edges, start)
         return start >= stop or (position % 2 == 1 and stop <= self._edges[position])
+
+    def first_runs(self, count: int, stop: int) -> "Ranges":
+        """At most `count` runs, cut off at `stop`. The cost does not depend on how many there are."""
+        return Ranges((start, min(end, stop)) for start, end in islice(self, count))
 
     def __contains__(self, value: int) -> bool:
         return bisect_right(self._edges, value) % 2 == 1

@@ -1,4 +1,4 @@
-"""Runs a state machine on asyncio: sockets, one timer and one worker thread."""
+"""Runs a state machine on asyncio: sockets, one timer and worker threads."""
 
 import asyncio
 import math
@@ -9,7 +9,7 @@ from ncbroadcast.events import Event, Notice, Progress
 from ncbroadcast.net import sockets
 from ncbroadcast.net.endpoint import Arrival, Endpoint
 from ncbroadcast.net.naps import Naps
-from ncbroadcast.net.worker import Worker
+from ncbroadcast.net.worker import Workers
 from ncbroadcast.protocol.machine import Machine
 
 _TRANSMITS_PER_TURN = 8  # then the sockets are read again
@@ -24,7 +24,7 @@ class Driver:
     def __init__(self, machine: Machine, outlet: Endpoint, worker_niceness: int = 0) -> None:
         self._machine, self._outlet = machine, outlet
         self._loop = asyncio.get_running_loop()
-        self._worker = Worker(self.act, worker_niceness)
+        self._workers = Workers(self.act, worker_niceness)
         self._events: asyncio.Queue[Event | Exception | None] = asyncio.Queue()
         self._endpoints: list[Endpoint] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -92,7 +92,7 @@ class Driver:
         machine.advance(self._loop.time())
         self._transmit()
         while job := machine.poll_job():
-            self._worker.submit(job)
+            self._workers.submit(job)
         while event := machine.poll_event():
             if not (isinstance(event, Progress) and self._events.qsize() > _EVENT_BACKLOG):
                 self._events.put_nowait(event)
@@ -150,9 +150,9 @@ class Driver:
             while transmit := self._machine.poll_transmit(self._loop.time()):
                 self._outlet.queue(transmit)
             while job := self._machine.poll_job():
-                self._worker.submit(job)
+                self._workers.submit(job)
             deadline = self._loop.time() + _FAREWELL_TIMEOUT
             while not self._outlet.flush() and self._loop.time() < deadline:
                 await asyncio.sleep(0.005)
         finally:
-            await self._worker.stop()
+            await self._workers.stop()

@@ -24,11 +24,15 @@ class Transmit(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Slow work (disk, hashing, decoding). A driver runs jobs one at a time, in order, on any thread."""
+    """Slow work (disk, hashing, decoding). It may run on any thread.
+
+    The jobs of one lane run one at a time, in order. Other lanes do not wait for them.
+    """
 
     work: Callable[[], Any]
     done: Callable[[Any], None]
     failed: Callable[[TransferError], None]
+    lane: bytes = b""
 
     def run(self) -> Callable[[], None]:
         """Does the work. Call what it returns on the machine's own thread."""

@@ -11,6 +11,7 @@ class Source(Protocol):
     origin: bytes  # the same again if this sender is restarted
     manifest: bytes
     size: int | None  # None for a stream
+    activity: int  # rises while a long call is at work
 
     def read(self, offset: int, buffer: memoryview) -> int | None:
         """Fills the buffer. A stream may give less, None if nothing has come yet, and 0 at its end."""

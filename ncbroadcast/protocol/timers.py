@@ -9,6 +9,10 @@ HEARTBEATS_PER_TIMEOUT = 8  # at least, so that a short timeout is not met by me
 PROGRESS_INTERVAL = 0.25
 FAREWELLS = 8  # copies of a last message, which nobody will ask for again
 
+_SLOW_CALL_SECONDS = 600.0
+_SLOWEST_DISK = 1e6  # bytes a second, as a cheap USB stick or SD card writes
+_MOST_UNSYNCED_BYTES = 8 << 30  # about what a page cache holds back
+
 
 class Backoff:
     """Repeats eagerly at first, and ever more slowly: every 0.6 s, three seconds after a restart."""
@@ -53,3 +57,21 @@ class Speedometer:
 
 def seconds_left(done: int, size: int | None, speed: float) -> float | None:
     return None if size is None or not speed else round(max(0, size - done) / speed, 1)
+
+
+def sync_timeout(size: int) -> float:
+    """How long one call that shows no progress, a sync or a last look at the source, may take."""
+    return _SLOW_CALL_SECONDS + min(size, _MOST_UNSYNCED_BYTES) / _SLOWEST_DISK
+
+
+class Stall:
+    """Times how long a count of progress has stood still."""
+
+    def __init__(self) -> None:
+        self._progress: int | None = None
+        self._since = 0.0
+
+    def seconds(self, progress: int, now: float) -> float:
+        if progress != self._progress:
+            self._progress, self._since = progress, now
+        return now - self._since

@@ -26,6 +26,7 @@ class FileSource:
     def __init__(self, paths: Sequence[str | os.PathLike[str]]) -> None:
         if not paths:
             raise UsageError("there is nothing to send: name a file or folder")
+        self.activity = 0
         self.skipped: list[str] = []  # devices, sockets and pipes inside folders
         self._entries: list[Entry] = []
         self._files: dict[int, tuple[bytes, Signature]] = {}
@@ -59,6 +60,7 @@ class FileSource:
 
     def confirm_unchanged(self) -> None:
         for path, expected in self._files.values():
+            self.activity += 1
             with failing_to(f"read {shown(path)}"):
                 _confirm(path, expected)
 

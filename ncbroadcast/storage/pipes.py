@@ -25,6 +25,7 @@ class PipeSource:
         self.origin = os.urandom(8)  # a stream is never the same twice
         self.manifest = Manifest([entry]).encode()
         self.size: int | None = None
+        self.activity = 0
         self._stream = cast(io.BufferedReader, stream)
         # Where select can tell, no read blocks: one that did would also block the owner's close.
         self._selectable = isinstance(getattr(stream, "raw", stream), io.FileIO)

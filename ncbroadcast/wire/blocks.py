@@ -43,6 +43,16 @@ class Layout(NamedTuple):
         decoder = 2 * payload + 3 * self.block_packets**2
         return min(_WINDOW_BLOCKS, limits.MAX_WINDOW_BYTES // payload, limits.MAX_DECODER_BYTES // decoder)
 
+    @property
+    def full_backlog(self) -> int:
+        """With more blocks waiting for its disk, a receiver has room only for those already in flight."""
+        return self.window // 2
+
+    @property
+    def low_backlog(self) -> int:
+        """With no more than this waiting, a receiver's disk is about to run out of work."""
+        return self.window // 8
+
     def objection(self) -> str | None:
         """Why no receiver takes this layout, if none does."""
         if self.packet_size * self.block_packets > limits.MAX_BLOCK_BYTES:

@@ -62,6 +62,7 @@ class Offer(NamedTuple):
     end: Annotated[tuple[int, bytes] | None, record(_BLOCK, binary(DIGEST_BYTES))] = None
     cookie: Annotated[bytes | None, _ID] = None
     set_bytes: Annotated[int | None, integer(1, 1024)] = None
+    answers: Annotated[int, _COUNT] = 0
 
 
 class Roster(NamedTuple):

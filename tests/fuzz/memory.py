@@ -8,7 +8,7 @@ from ncbroadcast.storage.manifest import TOP, Entry, Manifest
 
 
 class MemorySource:
-    title, origin = "file", b"original"
+    title, origin, activity = "file", b"original", 0
 
     def __init__(self, content, *, stream):
         self.content, self.size = content, None if stream else len(content)

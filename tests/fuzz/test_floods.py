@@ -9,6 +9,7 @@ import pytest
 from ncbroadcast import limits
 from ncbroadcast.protocol.congestion import pacer
 from ncbroadcast.protocol.receiver import machine as receiver
+from ncbroadcast.protocol.sender import announcer
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
@@ -24,6 +25,7 @@ HUGE_OFFER = Offer(64, 4, 1, b"original", "mallory", "file", 60.0, 1 << 28)
 def low_ceilings(monkeypatch):
     """So that a short flood reaches them."""
     monkeypatch.setattr(limits, "MAX_RECEIVERS", 8)
+    monkeypatch.setattr(announcer, "_REMEMBERED_ANSWERS", 16)
     monkeypatch.setattr(pacer, "_LOG_LENGTH", 16)
     monkeypatch.setattr(receiver, "_REMEMBERED_TRANSFERS", 16)
 

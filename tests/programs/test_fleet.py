@@ -4,10 +4,12 @@ import asyncio
 import os
 import signal
 import subprocess
+import threading
 
 from ncbroadcast.events import Notice, Peer, Received, Started
+from ncbroadcast.storage.folder import FolderSink
 from tests.programs.in_process import SMALL_BLOCKS, UNHURRIED, as_options, outcomes
-from tests.support.processes import holds_copy, random_file
+from tests.support.processes import WAIT_LIMIT, holds_copy, random_file
 
 # The `file` fixture takes over three seconds, so a kill after a quarter of it has two to spare.
 STEADY = {**SMALL_BLOCKS, "rate": 1_000_000}
@@ -144,3 +146,22 @@ async def test_a_receiver_that_leaves_before_the_start_is_not_counted(loopback, 
         loopback.receive(name)
     summary = await sender.ended()
     assert (summary.ok, outcomes(summary)) == (True, {"a": "verified", "b": "verified"})
+
+
+async def test_a_transfer_does_not_wait_for_the_sync_of_another(loopback, file, tmp_path, monkeypatch):
+    commit, entered, released = FolderSink.commit, threading.Event(), threading.Event()
+
+    def slow_the_first_time(sink):
+        if not entered.is_set():
+            entered.set()
+            released.wait(WAIT_LIMIT)
+        return commit(sink)
+
+    monkeypatch.setattr(FolderSink, "commit", slow_the_first_time)
+    loopback.receive("r")
+    first = asyncio.create_task(loopback.deliver(file))
+    await asyncio.to_thread(entered.wait, WAIT_LIMIT)
+    second = await loopback.deliver(random_file(tmp_path / "other", 1000))
+    assert second.ok and not first.done()
+    released.set()
+    assert (await first).ok

@@ -9,6 +9,7 @@ import random
 import sys
 import traceback
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 
 from ncbroadcast.coding import Coding
@@ -167,27 +168,30 @@ def is_receiving(host):
     return host.machine and host.machine.busy
 
 
-def attempt(seed):
+def run(seed):
+    return Scenario(seed).run()
+
+
+def attempt(run, seed):
     try:
-        return Scenario(seed).run()
+        return run(seed)
     except Exception:
         print(f"seed {seed} failed:\n{traceback.format_exc()}", file=sys.stderr)
         return "WRONG"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def main(run, description):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--transfers", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int, help="default: one for each core")
     arguments = parser.parse_args()
     with Pool(arguments.processes) as pool:
-        outcomes = Counter(
-            pool.imap_unordered(attempt, range(arguments.first, arguments.first + arguments.transfers), 20)
-        )
+        seeds = range(arguments.first, arguments.first + arguments.transfers)
+        outcomes = Counter(pool.imap_unordered(partial(attempt, run), seeds, 20))
     print(", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common()))
     sys.exit("WRONG" in outcomes)
 
 
 if __name__ == "__main__":
-    main()
+    main(run, __doc__)

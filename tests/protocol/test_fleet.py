@@ -7,6 +7,8 @@ import pytest
 from ncbroadcast import limits
 from ncbroadcast.events import Received, Started
 from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.datagrams import Reader
+from ncbroadcast.wire.messages import Data
 from tests.support.memory import MemorySource
 from tests.support.virtual import PORT, Link, World
 
@@ -127,7 +129,7 @@ def test_a_restarted_receiver_is_not_counted_twice():
     world.at(1.1, lambda: stuck.freeze(10))
     world.at(5, quick.start)
     world.run()
-    assert len(quick.disk.copies) == 2
+    assert len(quick.disk.copies) == 1 and len(quick.notices("passed-over")) == 1
     assert not sender.summary.ok and statuses(sender) == {"r0": "verified", "r1": "verified"}
 
 
@@ -294,3 +296,44 @@ def test_replaying_a_whole_sealed_transfer_changes_nothing():
     fresh = world.add_sender(1000, receivers=2, key=key)
     world.run()
     assert victim.disk.copies == [fresh.source.content]
+
+
+def test_answers_to_hellos_are_nobody_elses_loss():
+    world = World()
+    host = world.add_receiver()
+    sender = world.add_sender(30_000, receivers=1, mbit=0.1, block_packets=4)
+    for _ in range(8):  # they never get to join, so they keep asking
+        link = Link(multicast=False, drop=lambda datagram: True)
+        world.add_receiver(link, sender=(sender.address[0], PORT))
+    world.run()
+    assert sender.summary.receivers[0].loss == 0 and host.outcome.loss < 0.02
+
+
+def test_a_unicast_receiver_misses_nothing_that_the_group_is_told():
+    world = World()
+    sender = world.add_sender(100_000, receivers=1, mbit=1, block_packets=4)
+    host = world.add_receiver(Link(multicast=False), sender=(sender.address[0], PORT))
+    for number in range(5):
+        world.add_receiver(start=0.1 + 0.1 * number)
+    world.run()
+    assert host.outcome.loss == 0
+
+
+def test_a_block_that_reads_differently_the_second_time_fails_the_transfer():
+    world, sender, _ = fleet(1, loss=0, size=600_000)
+    late = world.add_receiver(start=1)
+    world.at(1, lambda: setattr(sender.source, "content", b"!!" + sender.source.content[2:]))
+    world.run()
+    world.run_for(1)
+    assert late.outcome.status == "source-changed" and not late.disk.copies
+
+
+def test_no_more_than_a_window_of_blocks_is_in_flight():
+    world = World(keeps_log=True)
+    world.add_receiver(Link(delay=0.2))
+    sender = world.add_sender(64 * 1000, receivers=1, packet_size=100, block_packets=1)
+    world.run()
+    packets = [(time, Reader(None).read(burst)[0][0].message) for time, burst in sender.log]
+    content = [(time, each.block) for time, each in packets if isinstance(each, Data) and each.block]
+    first_round_trip = {block for time, block in content if time < content[0][0] + 0.4}
+    assert len(first_round_trip) == Layout(100, 1, 8, 0).window

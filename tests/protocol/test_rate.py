@@ -63,3 +63,13 @@ def test_a_long_round_trip_costs_little():
     near, _ = run(3.6, loss=0.2)
     far, _ = run(3.6, loss=0.2, delay=0.025)
     assert near > 28 and far < 1.15 * near
+
+
+def test_it_backs_off_when_a_socket_overflows():
+    _, airtime = run(1000, size=3_000_000, reads_per_second=1500)
+    assert airtime < 1.4
+
+
+def test_it_finds_a_policer_that_has_no_queue():
+    seconds, airtime = run(1000, policer_mbit=10)
+    assert airtime < 3 and seconds < 1.5 * 8 * SIZE / 10e6

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.protocol import liveness
 from tests.protocol.soak import Scenario
 
 
@@ -12,3 +13,12 @@ def test_no_wrong_file_no_false_success_and_no_hang(first):
         except Exception as error:
             pytest.fail(f"seed {seed}: {error!r}; python -m tests.protocol.soak --first {seed} --transfers 1")
     assert outcomes.count("delivered") > 25
+
+
+@pytest.mark.parametrize("first", range(0, 400, 100))
+def test_every_receiver_verifies_when_every_fault_heals(first):
+    for seed in range(first, first + 100):
+        try:
+            liveness.run(seed)
+        except Exception as error:
+            pytest.fail(f"{error!r}; python -m tests.protocol.liveness --first {seed} --transfers 1")

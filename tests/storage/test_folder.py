@@ -12,6 +12,8 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
+from ncbroadcast.storage import folder as folder_module
+from ncbroadcast.storage import publish
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.manifest import TOP, Manifest
 from tests.storage.support import (
@@ -48,6 +50,14 @@ def test_nothing_appears_before_the_commit(out):
         assert partial.name.startswith(".ncb-partial-") and stat.S_IMODE(partial.stat().st_mode) == 0o700
         assert sink.commit() == (str(out / "d"),)
         assert snapshot(out) == {"d": (0o40755, MTIME_NS, None), "d/a": (0o100644, MTIME_NS, DATA)}
+
+
+def test_a_large_tree_is_synced_before_it_has_names_and_the_names_after(out, monkeypatch):
+    synced = []
+    for module in (folder_module, publish):
+        monkeypatch.setattr(module, "sync_file_system", lambda _: synced.append((out / "0").exists()))
+    deliver(out, [file(b"%d" % number, 1) for number in range(20)], bytes(20))
+    assert synced == [False, True]
 
 
 def test_content_is_synced_before_it_has_a_name_and_the_name_after(out, monkeypatch):

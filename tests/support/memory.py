@@ -6,10 +6,23 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
 
 
-class MemorySource:
+class Slow:
+    """`seconds` says how long each call takes, by name. The virtual clock collects what was `spent`."""
+
+    activity = 0
+
+    def __init__(self):
+        self.seconds, self.spent = {}, 0.0
+
+    def spend(self, call):
+        self.spent += self.seconds.get(call, 0.0)
+
+
+class MemorySource(Slow):
     """With `chunk`, a stream that gives that many bytes at a time."""
 
     def __init__(self, content, *, chunk=None, title="file", manifest=b"manifest"):
+        super().__init__()
         self.content, self.title, self.manifest = content, title, manifest
         self.size = None if chunk else len(content)
         self.origin = hashlib.sha256(title.encode()).digest()[:8]
@@ -17,23 +30,32 @@ class MemorySource:
         self._chunk = chunk
 
     def read(self, offset, buffer):
+        self.spend("read")
         part = self.content[offset : offset + min(len(buffer), self._chunk or len(buffer))]
         buffer[: len(part)] = part
         return len(part)
 
     def confirm_unchanged(self):
+        self.spend("confirm_unchanged")
         if self.changed:
             raise TransferError(Status.SOURCE_CHANGED, "the source changed")
 
 
-class Disk:
+class Disk(Slow):
     """What outlives a receiver's crash. Equal bytes are held once, however many disks have them."""
 
     def __init__(self, pool, *, pipe=False, room=None):
+        super().__init__()
         self.pipe, self.room = pipe, room
         self.blocks = {}
         self.copies = []
         self._pool = pool
+
+    def open_sink(self):
+        return MemorySink(self)
+
+    def crash(self):
+        pass
 
     def share(self, data):
         known = self._pool.setdefault((len(data), data[:64]), data)  # hashing it whole would be slow
@@ -61,6 +83,7 @@ class MemorySink:
         return True
 
     def write(self, offset, data):
+        self._disk.spend("write")
         if self._disk.room is not None and offset + len(data) > self._disk.room:
             raise TransferError(Status.NO_SPACE, "the disk is full")
         assert offset not in self._parts, "a block was written twice"
@@ -70,6 +93,7 @@ class MemorySink:
         self._parts[offset] = self._disk.blocks[offset] = self._disk.share(bytes(data))
 
     def commit(self):
+        self._disk.spend("commit")
         self._disk.copies.append(self._disk.share(b"".join(data for _, data in sorted(self._parts.items()))))
         return ("copy",)
 

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 import random
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass
 
 from ncbroadcast.coding import Coding
@@ -14,7 +14,7 @@ from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
-from tests.support.memory import Disk, MemorySink, MemorySource
+from tests.support.memory import Disk, MemorySource
 
 PORT = 7867
 SEND_BUFFER = 128_000
@@ -38,7 +38,24 @@ class Link:
     mtu: int = 9000
     multicast: bool = True
     up: bool = True
+    policer_mbit: float = math.inf  # drops what goes over, with no queue
+    reads_per_second: float = math.inf  # datagrams; the socket overflows with the rest
     drop: object = None  # a function that picks datagrams towards the receiver
+    drop_feedback: object = None  # and one for those from it
+
+
+class Bucket:
+    """Of tokens."""
+
+    def __init__(self, depth):
+        self._depth = self._tokens = depth
+        self._filled_at = 0.0
+
+    def take(self, count, rate, now):
+        self._tokens = min(self._depth, self._tokens + (now - self._filled_at) * rate)
+        self._filled_at, enough = now, self._tokens >= count
+        self._tokens -= count * enough
+        return enough
 
 
 class Host:
@@ -53,7 +70,8 @@ class Host:
         self.frozen = False
         self._inbox, self._done = deque(), deque()
         self._wake_at = math.inf
-        self._free_at = self._jobs_free_at = self._nap_until = 0.0
+        self._lanes = defaultdict(deque)  # of jobs; the first of each is running
+        self._free_at = self._paused_until = self._nap_until = 0.0
 
     def seen(self, kind):
         return [event for _, event in self.events if isinstance(event, kind)]
@@ -65,6 +83,7 @@ class Host:
         self.machine = None
         self._inbox.clear()
         self._done.clear()
+        self._lanes = defaultdict(deque)
 
     def interrupt(self):
         if self.machine:
@@ -74,6 +93,9 @@ class Host:
     def freeze(self, seconds):
         self.frozen = True
         self.world.after(seconds, lambda: (setattr(self, "frozen", False), self.wake()))
+
+    def pause_jobs(self, seconds):
+        self._paused_until = self.world.now + seconds
 
     def deliver(self, datagrams, source, multicast):
         if self.machine and not (self.frozen and len(self._inbox) > 100):
@@ -99,8 +121,10 @@ class Host:
         while self._free_at <= now and (transmit := machine.poll_transmit(now)):
             self._transmit(transmit)
         while job := machine.poll_job():
-            self._jobs_free_at = max(now, self._jobs_free_at) + self.job_seconds
-            self.world.at(self._jobs_free_at, lambda job=job: self._run(job, machine))
+            lane = self._lanes[job.lane]
+            lane.append(job)
+            if len(lane) == 1:
+                self._start_job(lane, machine)
         while event := machine.poll_event():
             if not isinstance(event, Progress) or self.world.keeps_progress:
                 self.events.append((now, event))
@@ -118,10 +142,21 @@ class Host:
         self._inbox.clear()
         self._nap_until = now + max(machine.read_delay, CROWD_NAP * (len(self.world.receivers) > CROWD))
 
-    def _run(self, job, machine):
-        if self.machine is machine:
-            self._done.append(job.run())
+    def _start_job(self, lane, machine):
+        def run():
+            if self.machine is machine:
+                outcome, storage = lane[0].run(), self.storage
+                spent, storage.spent = getattr(storage, "spent", 0.0), 0.0
+                self.world.after(spent, lambda: self.machine is machine and finish(outcome))
+
+        def finish(outcome):
+            lane.popleft()
+            self._done.append(outcome)
             self.wake()
+            if lane:
+                self._start_job(lane, machine)
+
+        self.world.at(max(self.world.now, self._paused_until) + self.job_seconds, run)
 
 
 class SenderHost(Host):
@@ -130,6 +165,10 @@ class SenderHost(Host):
         self.source, self.settings = source, settings
         self.log = []  # (time, datagrams), if the world keeps it
         self._rate, self._link_free_at = mbit * 1e6 / 8, 0.0
+
+    @property
+    def storage(self):
+        return self.source
 
     @property
     def summary(self):
@@ -161,7 +200,12 @@ class ReceiverHost(Host):
         self.link, self.disk, self.settings = link, disk, settings
         self.port_drops = 0
         self._port_free_at = 0.0
+        self._policer, self._socket = Bucket(30_000), Bucket(100)
         self._erasure = self._erasure_for = None
+
+    @property
+    def storage(self):
+        return self.disk
 
     @property
     def outcome(self):
@@ -171,10 +215,14 @@ class ReceiverHost(Host):
     def finished_at(self):
         return next(time for time, event in reversed(self.events) if isinstance(event, Received))
 
+    def crash(self):
+        super().crash()
+        self.disk.crash()
+
     def start(self):
         self.crash()
         self.machine = Receiver(
-            lambda: MemorySink(self.disk), self.settings, self.world.random.randbytes, self.world.now
+            self.disk.open_sink, self.settings, self.world.random.randbytes, self.world.now
         )
         self.wake()
 
@@ -182,6 +230,13 @@ class ReceiverHost(Host):
         link = self.link
         if link.mbit < math.inf:
             datagrams, time = self._queue_at_port(datagrams, time)
+        if link.policer_mbit < math.inf:
+            rate = link.policer_mbit * 1e6 / 8
+            datagrams = [each for each in datagrams if self._policer.take(wire_size([each]), rate, time)]
+        if link.reads_per_second < math.inf and self.machine:
+            read = [each for each in datagrams if self._socket.take(1, link.reads_per_second, time)]
+            self.machine.handle_overflow(len(datagrams) - len(read))
+            datagrams = read
         if link.drop:
             datagrams = [each for each in datagrams if not link.drop(each)]
         if self._erasure_for != (link.loss, link.burst):
@@ -205,6 +260,8 @@ class ReceiverHost(Host):
         datagrams = [
             each for each in transmit.datagrams if self.world.random.random() >= self.link.feedback_loss
         ]
+        if self.link.drop_feedback:
+            datagrams = [each for each in datagrams if not self.link.drop_feedback(each)]
         for host in self.world.senders:
             if host.address in transmit.destinations:
                 self._carry(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from ncbroadcast.coding import Decoder
@@ -29,19 +28,19 @@ class Assembly:
     decoders and a window of decoded blocks.
     """
 
-    def __init__(self, layout: Layout, sink: Sink, max_size: int | None, outbox: Outbox) -> None:
+    def __init__(self, layout: Layout, sink: Sink, max_size: int | None, outbox: Outbox, lane: bytes) -> None:
         self.end: tuple[int, bytes] | None = None
         self.outcome: tuple[str, ...] | TransferError | None = None
         self.stored_bytes = 0
         self.useful_packets = 0
         self.changed = False  # in a way that the sender may be waiting to hear of
         self._layout, self._sink, self._outbox = layout, sink, outbox
-        self._max_size = max_size
+        self._max_size, self._lane = max_size, lane
         self._window, self._manifest_blocks = layout.window, layout.manifest_blocks
         self._flow = flow_of(layout, ordered_sink=sink.ordered)
-        self._missing = Ranges([(0, layout.blocks)])
+        self._missing = Ranges([(0, layout.blocks)])  # neither decoded nor, as far as is known, on the disk
         self._unstored = Ranges([(0, layout.blocks)])
-        self._unchecked = Ranges()  # missing, but perhaps on the disk
+        self._unchecked = Ranges()  # perhaps on the disk
         self._decoders: dict[int, tuple[Decoder, int]] = {}  # least recently used first
         self._parked: dict[int, Decoder] = {}
         self._storing = self._checking = self._jobs_done = self._corrupt = 0
@@ -57,8 +56,9 @@ class Assembly:
 
     @property
     def backlog(self) -> int:
-        """Blocks that wait for the disk."""
-        return self._storing + (0 if self._flow.ordered and not self._storing else len(self._parked))
+        """Blocks that wait for the disk. Those that wait for the manifest or an earlier block do not."""
+        draining = self._prepared and (self._storing or not self._flow.ordered)
+        return self._storing + (len(self._parked) if draining else 0)
 
     @property
     def progress(self) -> int:
@@ -80,18 +80,14 @@ class Assembly:
 
     def wanted(self) -> Ranges:
         stop = self._horizon() if self._prepared else self._manifest_blocks
-        wanted = Ranges(self._missing)
-        wanted.remove(stop, self._layout.blocks)
-        for start, end in self._unchecked:
-            wanted.remove(start, end)
-        return Ranges(islice(wanted, MAX_WANTED_RUNS))
+        return self._missing.first_runs(MAX_WANTED_RUNS, stop)
 
     def needs(self, index: int) -> int:
         """The packets of a block that would complete it; none if it cannot be taken now."""
         if index in self._decoders:
             self._decoders[index] = self._decoders.pop(index)
             return self._decoders[index][0].wants
-        return index_set.ALL if self._takes(index) and index not in self._unchecked else 0
+        return index_set.ALL if self._takes(index) and index in self._missing else 0
 
     def handle_data(self, message: Data) -> None:
         if not self._fits(message):
@@ -134,7 +130,7 @@ class Assembly:
         self._decoders.clear()
         self._parked.clear()
         self._outbox.jobs.append(
-            Job(partial(self._sink.close, resumable=resumable), lambda _: None, lambda _: None)
+            Job(partial(self._sink.close, resumable=resumable), lambda _: None, lambda _: None, self._lane)
         )
 
     def _horizon(self) -> int:
@@ -145,7 +141,8 @@ class Assembly:
         # Accept manifest and in-order blocks even when full: nothing drains without them.
         essential = index < self._manifest_blocks or self._flow.ordered
         roomy = essential or self._storing + len(self._parked) < self._window
-        return roomy and index in self._missing and index < self._horizon() and not self._closed
+        lacking = index in self._missing or index in self._unchecked
+        return roomy and lacking and index < self._horizon() and not self._closed
 
     def _fits(self, message: Data) -> bool:
         layout, index = self._layout, message.block
@@ -198,7 +195,7 @@ class Assembly:
         return (digest, length) if adopted else None
 
     def _stored(self, index: int, verified: Verified) -> None:
-        self.changed |= self.backlog == self._window // 2 or not self._flow.rereadable
+        backlog = self.backlog
         self._storing -= 1
         self._corrupt = 0 if verified else self._corrupt + 1
         if not verified:
@@ -213,6 +210,9 @@ class Assembly:
             manifest = b"".join(self._manifest.pop(part) for part in range(self._manifest_blocks))
             self._submit(partial(self._sink.prepare, manifest, self._layout.size), self._plan_checks)
         self._release()
+        # The sender may be waiting for room here, or holding a stream's blocks until they are stored.
+        marks = self._layout.full_backlog, self._layout.low_backlog
+        self.changed |= any(backlog > mark >= self.backlog for mark in marks) or not self._flow.rereadable
 
     def _checked(self, index: int, verified: Verified) -> None:
         self._checking -= 1
@@ -236,6 +236,8 @@ class Assembly:
         for start, stop in on_disk:
             last = self._layout.blocks if stop == self._layout.size else first + stop // capacity
             self._unchecked.add(first - (-start // capacity), last)
+        for start, stop in self._unchecked:
+            self._missing.remove(start, stop)
         for index in self._parked:
             self._claim(index)
         self._release()
@@ -267,4 +269,4 @@ class Assembly:
             if not self._closed and self.outcome is None:
                 done(result)
 
-        self._outbox.jobs.append(Job(unless_over, if_still_open, self._conclude))
+        self._outbox.jobs.append(Job(unless_over, if_still_open, self._conclude, self._lane))

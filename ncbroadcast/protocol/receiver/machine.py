@@ -86,7 +86,7 @@ class Receiver(Machine):
     def advance(self, now: float) -> None:
         for reception in list(self._receptions.values()):
             reception.advance(now)
-            if self._settings.once and reception.status not in (None, Status.REPLACED, Status.CROWDED):
+            if self._settings.once and reception.has_outcome:
                 self._taking = False
             if reception.state is State.CLOSED or (reception.state is State.JOINING and not self._taking):
                 self._retire(reception)

@@ -19,6 +19,8 @@ from ncbroadcast.protocol.timers import (
     HEARTBEATS_PER_TIMEOUT,
     PROGRESS_INTERVAL,
     Backoff,
+    Stall,
+    sync_timeout,
 )
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
@@ -54,8 +56,13 @@ _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
     Status.STALLED: "the sender gave up on this receiver, which was making no progress",
     Status.LATE: "the stream had begun before this receiver joined: start receivers first",
-    Status.CROWDED: f"the sender has its limit of {limits.MAX_RECEIVERS} receivers",
     Status.REPLACED: "another receiver with the same name and folder took this one's place",
+}
+
+_REFUSALS: dict[str, str] = {  # of a join: the receiver then waits for the next transfer
+    Status.CROWDED: f"the sender has its limit of {limits.MAX_RECEIVERS} receivers",
+    Status.VERIFIED: "this receiver has verified it already; if that was another, give each its own --name",
+    Status.STALLED: "this receiver has restarted too often without getting further",
 }
 
 
@@ -98,7 +105,7 @@ class Reception:
         self._timeout = settings.timeout or self.offer.timeout
         self._writer = Writer(self.transfer, self.party, settings.key)
         self._jitter = random.Random(self.party).random
-        self.reporter = Reporter(packet.sequence, now)
+        self.reporter = Reporter(packet.sequence, self.offer, now)
         self._assembly: Assembly | None = None
         self._number = 0
         self._reason = ""
@@ -108,6 +115,7 @@ class Reception:
         self._repeats.restart(now + self.offer.spread * self._jitter())
         self._watch = Watch(self.transfer.hex(), self.offer, address, outbox, now)
         self._watch_at = now
+        self._stall = Stall()
         self._first_data_at = math.inf
 
     @property
@@ -118,6 +126,11 @@ class Reception:
     def restartable(self) -> bool:
         """Whether another transfer could take up where this one stops."""
         return self._assembly is not None and self._assembly.restartable
+
+    @property
+    def has_outcome(self) -> bool:
+        """Whether it ended as one of this receiver's transfers, which `once` counts."""
+        return self._assembly is not None and self.status not in (None, Status.REPLACED)
 
     def wants_unicast(self, now: float) -> bool:
         return self._settings.sender is not None and now - self.multicast_at > _MULTICAST_TIMEOUT
@@ -138,7 +151,10 @@ class Reception:
         """The sender has welcomed us."""
         self.state, self._number = State.RECEIVING, number
         self._repeats.stop()
-        self._assembly = Assembly(self._layout, sink, self._settings.max_size, self._outbox)
+        # A restarted sender has the same origin, so the old sink is closed before the new one opens.
+        self._assembly = Assembly(
+            self._layout, sink, self._settings.max_size, self._outbox, self.offer.origin
+        )
         self._outbox.events.append(
             Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )
@@ -181,9 +197,13 @@ class Reception:
             self.finish(
                 TransferError(status, reason or _DISMISSALS.get(status, f"the sender said: {status}")), now
             )
-        elif self.state is State.JOINING and status == Status.CROWDED:
+        elif self.state is State.JOINING and reason is None and status in _REFUSALS:
             self.status = status
-            self._outbox.notice(status, _DISMISSALS[status])
+            message = f"not receiving {self.offer.title}: {_REFUSALS[status]}"
+            if status == Status.CROWDED:
+                self._outbox.notice("crowded", message)
+            else:
+                self._outbox.notice("passed-over", message)
         self.state = State.CLOSED
 
     def interrupt(self, now: float) -> None:
@@ -248,6 +268,7 @@ class Reception:
         return [datagram for report in reports * self._copies for datagram in self._writer.write(report)]
 
     def _handle_offer(self, offer: Offer, now: float) -> None:
+        self.reporter.handle_offer(offer)
         if offer.cookie:
             self.cookie = offer.cookie
             self.report_soon(now)
@@ -271,7 +292,14 @@ class Reception:
             if silence > (_LINGER if self._settings.once else self._timeout):
                 self.state = State.CLOSED
         elif self._assembly and self.state is State.RECEIVING:
-            if silence > self._timeout and not self._assembly.committing:
-                self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
-            else:
-                self._watch.check_receiving(self._assembly, now)
+            self._check_receiving(self._assembly, now)
+
+    def _check_receiving(self, assembly: Assembly, now: float) -> None:
+        idle = self._stall.seconds(assembly.progress + assembly.committing, now)
+        if assembly.committing and idle > max(self._timeout, sync_timeout(assembly.stored_bytes)):
+            reason = f"the disk has not finished a sync in {idle:.0f} s: check it, or its mount"
+            self.finish(TransferError(Status.STALLED, reason), now)
+        elif now - self.heard_at > self._timeout and not assembly.committing:
+            self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
+        else:
+            self._watch.check_receiving(assembly, now)

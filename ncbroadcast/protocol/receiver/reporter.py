@@ -4,7 +4,7 @@ from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.datagrams import Packet
-from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
+from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Offer, Poll, Report
 from ncbroadcast.wire.replay import ReplayWindow
 
 _NEEDS_BYTES = 800  # what a report has room for
@@ -12,17 +12,20 @@ _ENTRY_BYTES = 13  # the most that a block's entry takes besides its set
 
 
 class Reporter:
-    def __init__(self, first_sequence: int, now: float) -> None:
+    def __init__(self, first_sequence: int, offer: Offer, now: float) -> None:
         self.heard = self.overflows = 0
         self._window = ReplayWindow(first_sequence)
         self._first_sequence, self._newest_at = first_sequence, now
+        self._first_answers = self._answers = offer.answers
+        self._own_answers = 0
         self._poll = 0
         self._polled: dict[int, None] = {}
 
     @property
     def loss(self) -> float:
-        sent = self._window.newest - self._first_sequence
-        return 1 - self.heard / sent if sent else 0.0
+        """Of what was sent to all. An answer to a hello has a sequence number, but goes to one address."""
+        sent = self._window.newest - self._first_sequence - (self._answers - self._first_answers)
+        return max(0.0, 1 - (self.heard - self._own_answers) / sent) if sent > 0 else 0.0
 
     def count(self, packet: Packet, arrived: float) -> int:
         """How many of a packet's datagrams are new."""
@@ -31,6 +34,10 @@ class Reporter:
         fresh = self._window.admit(packet.sequence, packet.sequences)
         self.heard += fresh
         return fresh
+
+    def handle_offer(self, offer: Offer) -> None:
+        self._own_answers += offer.cookie is not None and offer.answers > 0
+        self._answers = max(self._answers, offer.answers)
 
     def handle_poll(self, poll: Poll, sequence: int) -> None:
         self._poll = max(self._poll, sequence)

@@ -1,5 +1,7 @@
 """The sender's offer: what it says, and when it is repeated."""
 
+from bisect import bisect_right
+
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.supply import Supply
@@ -11,6 +13,7 @@ _EAGER_INTERVAL = 0.005  # while receivers gather
 _BUSY_INTERVAL = 0.1  # while sending: a late joiner waits for one
 _IDLE_INTERVAL = 0.6  # under two a second
 _JOIN_SPREAD_PER_RECEIVER = 100e-6  # so that a crowd's joins do not overflow the socket
+_REMEMBERED_ANSWERS = 4096
 
 
 class Announcer:
@@ -23,6 +26,9 @@ class Announcer:
         self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
         self._repeats.restart(now)
+        self._answers = 0  # to hellos
+        self._answer_sequences: list[int] = []  # of the latest
+        self._forgotten_answers = 0
 
     @property
     def deadline(self) -> float:
@@ -44,9 +50,24 @@ class Announcer:
             self._repeats.due = now
 
     def poll_offer(self, now: float) -> Offer | None:
-        return self.offer() if self._repeats.fires(now) else None
+        return self._offer() if self._repeats.fires(now) else None
 
-    def offer(self, cookie: bytes | None = None) -> Offer:
+    def answer(self, cookie: bytes) -> Offer:
+        """For one address alone. To every other receiver, its sequence number would look like a loss."""
+        self._answers += 1
+        return self._offer()._replace(cookie=cookie)
+
+    def handle_answer_sent(self, sequence: int) -> None:
+        self._answer_sequences.append(sequence)
+        if len(self._answer_sequences) == 2 * _REMEMBERED_ANSWERS:
+            del self._answer_sequences[:_REMEMBERED_ANSWERS]
+            self._forgotten_answers += _REMEMBERED_ANSWERS
+
+    def sent_to_all(self, sequence: int) -> int:
+        """How many of the datagrams up to a sequence number were not answers."""
+        return sequence - self._forgotten_answers - bisect_right(self._answer_sequences, sequence)
+
+    def _offer(self) -> Offer:
         settings, source = self._settings, self._source
         absent = max(0, (settings.receivers or 0) - len(self._members.present))
         return Offer(
@@ -60,6 +81,6 @@ class Announcer:
             size=source.size,
             spread=absent * _JOIN_SPREAD_PER_RECEIVER,
             end=self._supply.end,
-            cookie=cookie,
             set_bytes=settings.set_bytes,
+            answers=self._answers,
         )

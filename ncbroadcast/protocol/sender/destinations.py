@@ -1,7 +1,7 @@
 """Where the sender's datagrams go: to the group, and to each receiver that multicast does not reach."""
 
 import hmac
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.protocol.sender.members import Member, Members
@@ -17,8 +17,14 @@ class Destinations:
     """
 
     def __init__(self, members: Members, secret: bytes) -> None:
-        self.everyone: Targets = (None,)
         self._members, self._secret = members, secret
+        self._everyone: Targets | None = None
+
+    @property
+    def everyone(self) -> Targets:
+        if self._everyone is None:
+            self._everyone = (None, *_addresses(self._members.live))
+        return self._everyone
 
     def cookie(self, address: Address) -> bytes:
         return hmac.digest(self._secret, repr(address).encode(), "sha256")[:ID_BYTES]
@@ -32,8 +38,12 @@ class Destinations:
 
     def refresh(self) -> None:
         """Call when members have come or gone."""
-        self.everyone = self.reaching(self._members.live)
+        self._everyone = None
 
-    @staticmethod
-    def reaching(members: Iterable[Member]) -> Targets:
-        return (None, *(member.address for member in members if member.unicast))
+    def including(self, others: Iterable[Member]) -> Targets:
+        """Everyone, and some members that may not be live."""
+        return tuple(dict.fromkeys((*self.everyone, *_addresses(others))))
+
+
+def _addresses(members: Iterable[Member]) -> Iterator[Address]:
+    return (member.address for member in members if member.unicast)

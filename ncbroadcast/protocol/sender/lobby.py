@@ -9,7 +9,6 @@ from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 
 _GATHER_SECONDS = 1.0  # with no number to wait for: from the first join to the start
-_LEFT = (Status.TIMEOUT, Status.INTERRUPTED)
 
 
 class Lobby:
@@ -28,8 +27,6 @@ class Lobby:
         return min(self._wait_ends_at, self._gathered_at)
 
     def is_ready(self, now: float) -> bool:
-        for member in [each for each in self._members.present if each.status in _LEFT]:
-            self._members.forget(member, Status.TIMEOUT)  # it left before anything was owed to it
         present, wanted = len(self._members.present), self._settings.receivers
         if wanted is None:
             self._gathered_at = min(self._gathered_at, now + _GATHER_SECONDS) if present else math.inf

@@ -12,6 +12,7 @@ from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.announcer import Announcer
+from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.lobby import Lobby
@@ -21,12 +22,13 @@ from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.short_headers import ShortHeaders
 from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.sender.supply import supply_for
+from ncbroadcast.protocol.sender.watchdog import Watchdog
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
 from ncbroadcast.wire import header
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Report
+from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Report
 
 _IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
@@ -52,10 +54,12 @@ class Sender(Machine):
         flow = flow_of(self._layout)
         self._supply = supply_for(source, flow, self.outbox)
         self._members = Members(flow, settings.timeout, self.outbox)
+        self._demand = Demand(flow)
         self._destinations = Destinations(self._members, entropy(32))
         self._announcer = Announcer(source, settings, self._members, self._supply, now)
         scheme = ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
-        self._schedule = Schedule(flow, self._supply, scheme, Hedge() if settings.hedges else None)
+        self._schedule = Schedule(self._layout, self._supply, scheme, Hedge() if settings.hedges else None)
+        self._watchdog = Watchdog(self._schedule, self._supply, settings.timeout)
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
         self._controller = Controller(self._cap, now)
@@ -68,11 +72,15 @@ class Sender(Machine):
         self._checks: set[int] = set()  # blocks from which on digests are asked for
         self._lobby = Lobby(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
-        self._started = self._closed = False
+        self._closed = False
 
     @property
     def finished(self) -> bool:
         return self._closed and not self._outgoing
+
+    @property
+    def _started(self) -> bool:
+        return self._members.started
 
     def request_start(self) -> None:
         """Stops waiting for more receivers, as soon as there is one."""
@@ -106,7 +114,10 @@ class Sender(Machine):
     def poll_transmit(self, now: float) -> Transmit | None:
         if self._outgoing:
             message, destinations = self._outgoing.popleft()
-            return self._transmit(self._writer.write(message), destinations, now)
+            datagrams = self._writer.write(message)
+            if isinstance(message, Offer) and message.cookie:
+                self._announcer.handle_answer_sent(self._writer.sequence)
+            return self._transmit(datagrams, destinations, now)
         if self._closed or not self._started:
             return None
         schedule, rate = self._schedule, self._rate
@@ -125,7 +136,7 @@ class Sender(Machine):
             return None
         self._worked_at = now
         if not schedule.systematic:
-            schedule.refill(self._members.live)
+            schedule.refill(self._demand)
         return self._transmit(self._writer.write(data), self._destinations.everyone, now)
 
     def handle_sent(self, backlog: int, now: float) -> None:
@@ -141,7 +152,9 @@ class Sender(Machine):
         self._outgoing.append((message, self._destinations.everyone))
 
     def _due_rosters(self, now: float) -> list[tuple[Control, Targets]]:
-        return [(roster, Destinations.reaching(named)) for roster, named in self._members.poll_rosters(now)]
+        return [
+            (roster, self._destinations.including(named)) for roster, named in self._members.poll_rosters(now)
+        ]
 
     def _transmit(self, datagrams: list[bytes], destinations: Targets, now: float) -> Transmit:
         size = self._pacer.record(datagrams, self._writer.sequence, self._rate, now)
@@ -157,7 +170,7 @@ class Sender(Machine):
         for transfer, party, sequence, message, _ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
-                self._outgoing.append((self._announcer.offer(self._destinations.cookie(source)), (source,)))
+                self._outgoing.append((self._announcer.answer(self._destinations.cookie(source)), (source,)))
             elif transfer != self.transfer or not isinstance(message, Join | Report):
                 self.outbox.dropped["not-ours"] += 1
             elif member and sequence <= member.sequence:
@@ -190,7 +203,8 @@ class Sender(Machine):
         self._members.handle_report(member, report, now)
         departure = self._pacer.departure_of(report.seen)
         left_behind = member.lagging and len(self._members.live) > 2  # of two, neither is a minority
-        if member.path.handle_report(report, departure, arrived) and departure and not left_behind:
+        counted = report._replace(seen=self._announcer.sent_to_all(report.seen))
+        if member.path.handle_report(counted, departure, arrived) and departure and not left_behind:
             self._controller.handle_sample(member.path, departure.rate)
         self._poller.handle_report(member, report)
         if report.status and not member.status:
@@ -200,6 +214,7 @@ class Sender(Machine):
 
     def _admit(self, member: Member, now: float) -> None:
         self._members.confirm(member)
+        self._demand.expire()
         if member.unicast:
             self._destinations.refresh()
         self._worked_at = now
@@ -211,7 +226,7 @@ class Sender(Machine):
 
     def _wait(self, now: float) -> None:
         if self._lobby.is_ready(now):
-            self._started = True
+            self._members.started = True
             self._summarizer.started_at = self._worked_at = self._tick_at = now
             self._announcer.handle_start()
             if self._members.live:  # or all have refused already
@@ -231,10 +246,9 @@ class Sender(Machine):
             self._tick(now)
         if self._poller.conclude_if_answered(now):
             self._schedule.close_finished()
-        self._schedule.refill(live)
-        if self._supply.end is None:
-            awaited = not self._schedule.busy or not all(member.report.wanted for member in live)
-            self._supply.advance(min(member.report.floor for member in live), awaited=awaited)
+        self._demand.refresh(live, now)
+        self._schedule.refill(self._demand)
+        self._supply.advance(self._demand.floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
 
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
@@ -261,12 +275,14 @@ class Sender(Machine):
         self._checks.clear()
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
-        if working and (poll := poller.poll_sample(live, controller.suspect, now - tick / 4, now)):
+        if working and (poll := poller.poll_sample(list(live), controller.suspect, now - tick / 4, now)):
             self._announce(poll)
 
     def _watch(self, now: float) -> None:
         self._watch_at = now + PROGRESS_INTERVAL
-        self._members.watch(self._schedule.is_served if self._started else None, now)
+        self._supply.watch(now)
+        self._members.watch(now)
+        self._watchdog.check(self._members, now)
         self._destinations.refresh()
         if self._started and self._members.live:
             self._summarizer.report_progress(self._layout.size, now)
@@ -276,7 +292,7 @@ class Sender(Machine):
             return
         self._closed = True
         farewell = Close(str(failure.status), failure.reason) if failure else Close("done")
-        destinations = Destinations.reaching(self._members.by_party.values())
+        destinations = self._destinations.including(self._members.by_party.values())
         if failure:
             for member in list(self._members.live):
                 self._members.settle(member, failure.status, failure.reason)

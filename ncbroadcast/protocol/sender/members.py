@@ -1,8 +1,9 @@
 """The sender's roll of receivers: who is here, who sets the pace, and who is finished."""
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import chain, count
+from collections import Counter
+from collections.abc import Iterator
+from itertools import count
 from statistics import median_high
 
 from ncbroadcast import limits
@@ -18,7 +19,8 @@ from ncbroadcast.wire.messages import MAX_DISMISSALS, MAX_WELCOMES, Join, Report
 _WELCOME_INTERVAL = 0.004  # the shortest: joins that come close together share a roster
 _WELCOME_SECONDS = 2.0  # for which a join is answered unasked
 _CONFIRM_SECONDS = 10.0  # after which a party that never confirmed is forgotten
-_DISK_TIMEOUT = 60.0  # a sync can take this long and show no progress, whatever --timeout is
+_FRUITLESS_RESTARTS = 8  # in a row: a receiver that is run in a loop must not keep the sender going
+_LEFT = (Status.TIMEOUT, Status.INTERRUPTED)
 _LAG_BELOW, _LAG_ABOVE = 0.5, 0.6  # of the median delivery: where lagging starts and ends
 _LAG_EVIDENCE = 20  # datagrams
 
@@ -30,6 +32,7 @@ class Member:
         self.party, self.number, self.name, self.address = party, number, join.name, address
         self.identity = join.identity, address[0]
         self.confirmed = False
+        self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
         self.welcome = Backoff(_WELCOME_INTERVAL, _WELCOME_SECONDS)
         self.unicast = False
         self.sequence = 0  # of the newest datagram from it
@@ -64,17 +67,21 @@ class Member:
 class Members:
     """A party joins, is confirmed by its first report, and is live until it is settled with an outcome.
 
-    No member stays live for ever: `watch` settles one that is silent or makes no progress.
+    No member stays live for ever: `watch` settles one that is silent, and `Watchdog` one that gets nowhere.
+    A receiver that restarts takes its own place, so it is on the roll once.
     """
 
     def __init__(self, flow: Flow, timeout: float, outbox: Outbox) -> None:
         self.by_party: dict[bytes, Member] = {}
-        self.present: list[Member] = []  # the confirmed
-        self.live: list[Member] = []  # those of them with no outcome yet
+        # Dictionaries serve as ordered sets.
+        self.present: dict[Member, None] = {}  # the confirmed
+        self.live: dict[Member, None] = {}  # those of them with no outcome yet
+        self.started = False  # until then, one that leaves is forgotten: nothing was owed to it
         self._flow, self._timeout, self._outbox = flow, timeout, outbox
         self._by_identity: dict[tuple[bytes, str], Member] = {}
         self._unconfirmed: dict[bytes, Member] = {}
         self._names: set[str] = set()
+        self._namesakes: Counter[str] = Counter()
         # Numbers are reused only when all were given out, so that stale polls seldom name a newcomer.
         self._numbers: set[int] = set()
         self._next_number = count()
@@ -86,6 +93,8 @@ class Members:
     def handle_join(self, party: bytes, join: Join, address: Address, now: float) -> Member | None:
         if party in self._retired:
             self._dismiss(party, self._retired[party])
+        elif party not in self.by_party and (verdict := self._final_verdict((join.identity, address[0]))):
+            self._dismiss(party, verdict)
         elif party not in self.by_party and len(self._numbers) == limits.MAX_RECEIVERS:
             if not self._outbox.dropped["crowded"]:
                 self._outbox.notice("crowded", f"refusing receivers past the limit of {limits.MAX_RECEIVERS}")
@@ -105,19 +114,33 @@ class Members:
         """A report came from a party that is not, or no longer, on the roll."""
         self._dismiss(party, self._retired.get(party, Status.TIMEOUT))
 
+    def _final_verdict(self, identity: tuple[bytes, str]) -> str | None:
+        """The status with which a restarted receiver is turned away, if it is not to be served again."""
+        earlier = self._by_identity.get(identity)
+        if earlier and earlier.status == Status.VERIFIED:
+            return Status.VERIFIED
+        return Status.STALLED if earlier and earlier.fruitless_restarts >= _FRUITLESS_RESTARTS else None
+
     def confirm(self, member: Member) -> None:
         del self._unconfirmed[member.party]
         member.confirmed = True
-        earlier = self._by_identity.get(member.identity)
-        if earlier:  # the same receiver, restarted
+        if earlier := self._by_identity.get(member.identity):
+            member.most_stored = max(earlier.most_stored, earlier.report.stored)
+            if self.started and member.most_stored == earlier.most_stored:
+                member.fruitless_restarts = earlier.fruitless_restarts + 1
             self.forget(earlier, Status.REPLACED)
-        spellings = chain([member.name], (f"{member.name}#{number}" for number in count(2)))
-        member.name = next(name for name in spellings if name not in self._names)
-        self._names.add(member.name)
+        member.name = self._unique(member.name)
         self._by_identity[member.identity] = member
-        self.present.append(member)
-        self.live.append(member)
+        self.present[member] = self.live[member] = None
         self._outbox.events.append(Peer(member.name, member.address[0], "joined", "", 0, 0.0, member.unicast))
+
+    def _unique(self, name: str) -> str:
+        spelling = name
+        while spelling in self._names:
+            self._namesakes[name] += 1
+            spelling = f"{name}#{self._namesakes[name] + 1}"
+        self._names.add(spelling)
+        return spelling
 
     def handle_report(self, member: Member, report: Report, now: float) -> None:
         if member.status:
@@ -133,18 +156,19 @@ class Members:
 
     def settle(self, member: Member, status: str, reason: str) -> None:
         member.status, member.reason = status, reason
-        self.live.remove(member)
+        del self.live[member]
         self._dismiss(member.party, status)
         self._outbox.events.append(member.describe())
+        if status in _LEFT and not self.started:
+            self.forget(member, Status.TIMEOUT)
 
     def forget(self, member: Member, status: str) -> None:
         """Takes a member off the roll, as if it had never come."""
         if member.confirmed:
-            self.present.remove(member)
+            del self.present[member]
             self._names.remove(member.name)
             del self._by_identity[member.identity]
-        if member in self.live:
-            self.live.remove(member)
+        self.live.pop(member, None)
         member.status = self._retired[member.party] = status
         if len(self._retired) > 4 * limits.MAX_RECEIVERS:
             del self._retired[next(iter(self._retired))]
@@ -163,8 +187,8 @@ class Members:
             bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW)
             member.lagging = delivery.weight >= _LAG_EVIDENCE and delivery.value < bar
 
-    def watch(self, is_served: Callable[[Member], bool] | None, now: float) -> None:
-        """Gives up on the silent, and on those that get nowhere. `is_served` is None before the start."""
+    def watch(self, now: float) -> None:
+        """Gives up on the silent."""
         for member in [each for each in self._unconfirmed.values() if now - each.heard_at > _CONFIRM_SECONDS]:
             self.forget(member, Status.TIMEOUT)
         for member in list(self.live):
@@ -174,21 +198,6 @@ class Members:
             elif silence > LINK_DOWN_AFTER and not member.down:
                 member.down = True
                 self._outbox.notice("link-down", f"{member.name} has gone silent")
-            elif is_served is None or member.quiet or member.lagging:
-                member.progress_at = now
-            else:
-                self._watch_progress(member, is_served(member), now)
-
-    def _watch_progress(self, member: Member, served: bool, now: float) -> None:
-        idle = now - member.progress_at
-        if member.report.backlog or not member.report.wanted:
-            if idle > max(self._timeout, _DISK_TIMEOUT):
-                self.settle(member, Status.STALLED, f"it has stored nothing for {idle:.0f} s")
-        elif not served:
-            member.progress_at = now
-        elif idle > self._timeout:
-            reason = "it hears announcements but no data: try a smaller --packet-size or a lower --rate"
-            self.settle(member, Status.STALLED, reason)
 
     def poll_rosters(self, now: float) -> Iterator[tuple[Roster, list[Member]]]:
         """The rosters that are due, each with the members that it names."""

@@ -4,12 +4,13 @@ import math
 from functools import partial
 
 from ncbroadcast.coding import Scheme
-from ncbroadcast.protocol.flow import Flow
+from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.members import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
@@ -23,11 +24,10 @@ class Schedule:
     Repairs take turns with the systematic phase, which spreads out the receivers' work of decoding.
     """
 
-    def __init__(self, flow: Flow, supply: Supply, scheme: Scheme, hedge: Hedge | None) -> None:
+    def __init__(self, layout: Layout, supply: Supply, scheme: Scheme, hedge: Hedge | None) -> None:
         self.open: dict[int, OpenBlock] = {}
         self.systematic_packets = self.coded_packets = 0
-        self._flow, self._supply, self._scheme = flow, supply, scheme
-        self._layout = layout = flow.layout
+        self._layout, self._supply, self._scheme = layout, supply, scheme
         self._coming: dict[int, bytearray | None] = {}  # in order; None while it loads
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
         self._hedge = hedge
@@ -72,18 +72,17 @@ class Schedule:
             if not block.audience:
                 del self.open[block.index]
 
-    def refill(self, members: list[Member]) -> None:
+    def refill(self, demand: Demand) -> None:
         """Loads the blocks that are wanted next, and opens one when the link is about to need it."""
         if len(self._coming) < self._read_ahead or self._can_open():
-            takers = self._takers(members)
-            while len(self._coming) < self._read_ahead and (index := self._choose(takers)) is not None:
+            while len(self._coming) < self._read_ahead and (index := self._choose(demand)) is not None:
                 self._coming[index] = None
                 self._frontier = max(self._frontier, index + 1)
                 self._supply.fetch(index, partial(self._coming.__setitem__, index))
             if self._hedge:
                 self._hedge.ending = len(self._coming) < self._read_ahead
-            while takers and self._can_open() and self._make_room():
-                self._open_next(takers)
+            while demand.wanted and self._can_open() and self._make_room(demand.room):
+                self._open_next(demand.takers)
 
     def take(self, budget: int, now: float) -> Data | None:
         ready = [block for block in self.open.values() if block.sending and block.rest_until <= now]
@@ -100,30 +99,23 @@ class Schedule:
             self.coded_packets += data.length
         return data
 
-    def _takers(self, members: list[Member]) -> list[Member]:
-        """Those that can take a new block. If half have no room, it is the sender that must wait."""
-        active = [member for member in members if member.active]
-        roomy = [member for member in active if member.report.backlog <= self._layout.window // 2]
-        return roomy if 2 * len(roomy) > len(active) or not self._flow.rereadable else []
-
-    def _choose(self, takers: list[Member]) -> int | None:
-        oldest = self._first_wanted(takers, 0)
+    def _choose(self, demand: Demand) -> int | None:
+        oldest = self._first_wanted(demand, 0)
         if oldest is None or oldest < self._layout.manifest_blocks or oldest >= self._frontier:
             return oldest
-        new = self._first_wanted(takers, self._frontier)
+        new = self._first_wanted(demand, self._frontier)
         return oldest if new is None else new
 
-    def _first_wanted(self, takers: list[Member], start: int) -> int | None:
+    def _first_wanted(self, demand: Demand, start: int) -> int | None:
         """The first block from `start` on that is wanted and to be had, and not yet under way."""
         while (available := self._supply.available.first_from(start)) is not None:
-            firsts = (member.report.wanted.first_from(available) for member in takers)
-            index = min((first for first in firsts if first is not None), default=None)
+            index = demand.wanted.first_from(available)
             if index is None:
                 break
             if block := self.open.get(index):
                 # Those who missed its start may join a block that nobody else is waiting for.
                 if block.dormant or index < self._layout.manifest_blocks:
-                    block.audience.update(member for member in takers if index in member.report.wanted)
+                    block.audience.update(member for member in demand.takers if index in member.report.wanted)
             elif index not in self._coming and index in self._supply.available:
                 return index
             start = index + 1
@@ -133,8 +125,8 @@ class Schedule:
         loaded = next(iter(self._coming.values()), None) is not None
         return loaded and not self.systematic
 
-    def _make_room(self) -> bool:
-        if len(self.open) < self._layout.window:
+    def _make_room(self, room: int) -> bool:
+        if len(self.open) < room:
             return True
         dormant = next((block for block in self.open.values() if block.dormant), None)
         if dormant:

@@ -9,6 +9,7 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import Source
+from ncbroadcast.protocol.timers import Stall, sync_timeout
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
 from ncbroadcast.wire.blocks import Layout
@@ -27,6 +28,7 @@ class Supply(ABC):
         self.available = Ranges([(0, layout.manifest_blocks)])
         self._source, self._layout, self._outbox = source, layout, outbox
         self._fingerprint = bytes(DIGEST_BYTES)
+        self._jobs_begun = self._jobs_done = 0
         self._manifest = []
         for index in range(layout.manifest_blocks):
             offset, length = layout.span(index)
@@ -40,6 +42,14 @@ class Supply(ABC):
     def has_start(self) -> bool:
         """Whether a receiver that joins now can still get all of it."""
         return True
+
+    @property
+    def working(self) -> bool:
+        """Whether the source is being read or checked, so that receivers may be waiting for it."""
+        return self._jobs_begun > self._jobs_done
+
+    def watch(self, now: float) -> None:  # noqa: B027
+        """Fails if the source has stopped answering. A stream may pause for as long as it likes."""
 
     def fetch(self, index: int, then: Callable[[bytearray], None]) -> None:
         """Hands over an available block, now or after a job."""
@@ -66,7 +76,12 @@ class Supply(ABC):
         self._fingerprint = blocks.fold(self._fingerprint, blocks.stated_digest(block))
 
     def _submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        self._outbox.jobs.append(Job(work, done, self._fail))
+        def count_and_finish(result: Any) -> None:
+            self._jobs_done += 1
+            done(result)
+
+        self._jobs_begun += 1
+        self._outbox.jobs.append(Job(work, count_and_finish, self._fail))
 
     def _fail(self, error: TransferError) -> None:
         self.failure = self.failure or error
@@ -82,6 +97,13 @@ class FileSupply(Supply):
         self._hashed = Ranges([(0, layout.manifest_blocks)])
         self._hashing: set[int] = set()
         self._confirming = False
+        self._stall = Stall()
+
+    def watch(self, now: float) -> None:
+        idle = self._stall.seconds(self._jobs_done + self._source.activity if self.working else -1, now)
+        if self.working and idle > sync_timeout(0):
+            reason = f"the source has not answered for {idle:.0f} s: check its disk or mount"
+            self._fail(TransferError(Status.IO_ERROR, reason))
 
     def advance(self, floor: int, *, awaited: bool) -> None:
         if awaited and not self._confirming and self._hashed.covers(0, self._layout.blocks):

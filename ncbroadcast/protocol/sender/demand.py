@@ -1,0 +1,55 @@
+"""What the live members want, taken together, and which of them new blocks are opened for."""
+
+import math
+from collections.abc import Collection
+
+from ncbroadcast.protocol.flow import Flow
+from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.ranges import Ranges
+
+_FEW_MEMBERS = 32  # for fewer, it is worked out afresh at every turn
+_SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
+
+
+class Demand:
+    def __init__(self, flow: Flow) -> None:
+        self.takers: list[Member] = []
+        self.wanted = Ranges()  # by any of the takers
+        self.room = 0  # for blocks in flight, at the fullest of them
+        self.floor = 0  # every member has stored the blocks below it
+        self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
+        self._flow = flow
+        self._fresh_until = -math.inf
+
+    def expire(self) -> None:
+        self._fresh_until = -math.inf
+
+    def refresh(self, members: Collection[Member], now: float) -> None:
+        if now < self._fresh_until:
+            return
+        if len(members) >= _FEW_MEMBERS:
+            self._fresh_until = now + len(members) * _SECONDS_PER_MEMBER
+        self.takers = self._find_takers([member for member in members if member.active])
+        self.wanted = Ranges(sorted({run for member in self.takers for run in member.report.wanted}))
+        layout = self._flow.layout
+        backlog = max((member.report.backlog for member in self.takers), default=0)
+        self.room = layout.window - min(backlog, layout.full_backlog)
+        self.floor = min(member.report.floor for member in members)
+        self.anyone_idle = not all(member.report.wanted for member in members)
+
+    def _find_takers(self, active: list[Member]) -> list[Member]:
+        """Those whose disks have room, unless it is better to wait for those that have none.
+
+        A block that one member skips has to be sent again, so the sender waits while that costs little:
+        while most disks still have work. It goes on once half of them are about to run dry.
+        """
+        layout = self._flow.layout
+        # A member stores nothing before it has the manifest, so waiting would never give it room.
+        starting = [member for member in active if member.report.floor < layout.manifest_blocks]
+        storing = [member for member in active if member.report.floor >= layout.manifest_blocks]
+        backlogs = [member.report.backlog for member in storing if member.report.wanted]
+        any_full = max(backlogs, default=0) > layout.full_backlog
+        running_dry = sum(backlog <= layout.low_backlog for backlog in backlogs)
+        if any_full and 2 * running_dry < len(backlogs) and self._flow.rereadable:
+            return starting
+        return starting + [member for member in storing if member.report.backlog <= layout.full_backlog]

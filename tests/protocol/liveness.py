@@ -1,0 +1,169 @@
+"""Transfers whose every fault heals within the timeout. Every receiver must verify, in bounded time.
+
+python -m tests.protocol.liveness --transfers 20000
+python -m tests.protocol.liveness --first SEED --transfers 1     # to repeat a failure
+"""
+
+import random
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+from ncbroadcast.events import Received
+from ncbroadcast.storage.files import FileSource
+from ncbroadcast.wire import blocks, header
+from ncbroadcast.wire.bodies import Kind
+from tests.protocol.soak import CODINGS, main
+from tests.support.disks import FolderDisk
+from tests.support.memory import MemorySource
+from tests.support.virtual import PORT, Link, World
+
+TIMEOUT = 30.0
+FAULTY_SECONDS = 1.0  # faults begin within this, which is about as long as a transfer
+LONGEST_FAULT = 6.0
+TIME_LIMIT = 28.0  # under the timeout, so that no run gets by on waiting one out
+SCRATCH = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where syncs cost nothing
+
+
+class Scenario:
+    """A transfer of several windows, and its faults, all drawn from one seed."""
+
+    def __init__(self, seed, scratch):
+        self.world, self.random, self.scratch = World(seed), random.Random(seed), scratch
+        pick = self.random.choice
+        self.window = pick([2, 2, 3, 3, 3, 4, 8])
+        self.kind = pick(["file", "file", "file", "folder", "stream"])
+        self.key = pick([None] * 7 + [bytes(range(32))])
+        packet_size, block_packets = pick([64, 100]), pick([1, 2, 2, 4, 8])
+        capacity = packet_size * block_packets - 36
+        size = self.random.randrange(2 * self.window, 4 * self.window + 8) * capacity
+        self.source = self.make_source(size + pick([0, 1, 20]), capacity)
+        early, late = pick([1, 2, 2, 3]), 0 if self.kind == "stream" else pick([0, 1, 1, 2])
+        self.sender = self.world.add_sender(
+            self.source,
+            mbit=pick([0.2, 1, 10]),
+            scheme=pick([None] * 6 + CODINGS),
+            packet_size=packet_size,
+            block_packets=block_packets,
+            receivers=early,
+            timeout=TIMEOUT,
+            key=self.key,
+        )
+        self.sender.job_seconds = pick([0, 0, 0.01])
+        self.receivers = [self.add_receiver(0) for _ in range(early)]
+        self.receivers += [self.add_receiver(self.some_time()) for _ in range(late)]
+        faults = [self.partition, self.lose_a_kind, self.lose_a_kind, self.freeze, self.pause_disk]
+        if self.kind != "stream":
+            faults += [self.restart_receiver, self.restart_receiver, self.restart_sender]
+        for _ in range(pick([0, 1, 2, 3, 4])):
+            self.world.at(self.some_time(), pick(faults))
+
+    def some_time(self):
+        return 0.001 + FAULTY_SECONDS * self.random.random() ** 3
+
+    def some_duration(self):
+        return self.random.choice([0.02, 0.02, 0.3, 0.3, 1.5, LONGEST_FAULT])
+
+    def make_source(self, size, capacity):
+        if self.kind != "folder":
+            chunk = self.random.choice([capacity - 9, size]) if self.kind == "stream" else None
+            manifest = self.random.randbytes(self.random.choice([20, 20, 400]))
+            return MemorySource(self.random.randbytes(size), chunk=chunk, manifest=manifest)
+        cuts = sorted(self.random.randrange(size) for _ in range(self.random.choice([0, 2, 5])))
+        self.files = {
+            Path("tree", *["inner"] * (number % 2), str(number)): self.random.randbytes(stop - start)
+            for number, (start, stop) in enumerate(zip([0, *cuts], [*cuts, size], strict=True))
+        }
+        FolderDisk(self.scratch / "source").fill(self.files)
+        return FileSource([self.scratch / "source" / "tree"])
+
+    def add_receiver(self, start):
+        pick = self.random.choice
+        link = Link(
+            loss=pick([0, 0, 0.05, 0.2, 0.4]),
+            burst=pick([None, None, 4]),
+            feedback_loss=pick([0, 0, 0.2]),
+            delay=pick([1e-4, 1e-4, 0.01]),
+            repeat=pick([0, 0, 0.1]),
+            reorder=pick([0, 0, 0.1]),
+            multicast=self.random.random() > 0.1,
+        )
+        host = self.world.add_receiver(
+            link,
+            start=start,
+            pipe=self.kind != "folder" and self.random.random() < 0.2,
+            key=self.key,
+            sender=None if link.multicast else (self.sender.address[0], PORT),
+        )
+        host.job_seconds = pick([0, 0, 0, 0.001, 0.02, 0.05])
+        if self.kind == "folder":
+            host.disk = FolderDisk(self.scratch / host.settings.name)
+            host.disk.fill(self.older_copy() if pick([False, True]) else {})
+        return host
+
+    def older_copy(self):
+        """Each file is the same, damaged, shorter or absent."""
+        edits = [lambda data: data, lambda data: data[:-9] + data[-9:][::-1], lambda data: data[:-1]]
+        kept = [path for path in self.files if self.random.random() < 0.8]
+        return {path: self.random.choice(edits)(self.files[path]) for path in kept}
+
+    def partition(self):
+        link = self.random.choice(self.receivers).link
+        link.up = False
+        self.world.after(self.some_duration(), lambda: setattr(link, "up", True))
+
+    def lose_a_kind(self):
+        """Every message of one kind is lost for a while, to or from one receiver."""
+        link, kind = self.random.choice(self.receivers).link, self.random.choice([*Kind, Kind.REPORT])
+        end = self.world.now + self.some_duration()
+        link.drop = link.drop_feedback = lambda datagram: (
+            self.world.now < end and datagram[header.KIND] & ~header.SEALED == kind
+        )
+
+    def freeze(self):
+        self.random.choice([self.sender, *self.receivers]).freeze(self.some_duration())
+
+    def pause_disk(self):
+        self.random.choice([self.sender, *self.receivers]).pause_jobs(self.some_duration())
+
+    def restart_receiver(self):
+        host = self.random.choice(self.receivers)
+        if host.machine:
+            host.crash()
+            self.world.after(self.some_duration(), host.start)
+
+    def restart_sender(self):
+        if self.sender.machine and not any(host.disk.pipe for host in self.receivers):
+            self.sender.start()
+
+    def run(self):
+        self.world.run_for(FAULTY_SECONDS + 0.002)
+        self.world.run(lambda: not self.sender.machine, seconds=TIME_LIMIT, steps=500_000)
+        summary = self.sender.summary
+        assert summary.ok, summary
+        # One that came too late for the sender to hear of it is owed nothing.
+        listed = [peer.name for peer in summary.receivers]
+        hosts = {host.settings.name: host for host in self.receivers}
+        assert len(set(listed)) == len(listed) >= self.sender.settings.receivers
+        for host in map(hosts.__getitem__, listed):
+            assert any(event.ok for event in host.seen(Received))
+            if self.kind == "folder":
+                assert host.disk.files("tree") == self.files
+            else:
+                assert host.disk.copies and set(host.disk.copies) == {self.source.content}
+        return "delivered"
+
+
+def run(seed):
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as scratch:
+        scenario = Scenario(seed, Path(scratch))
+        try:
+            with patch.object(blocks, "_WINDOW_BLOCKS", scenario.window):
+                return scenario.run()
+        finally:
+            for host in scenario.receivers:
+                host.crash()  # which closes its folders
+
+
+if __name__ == "__main__":
+    main(run, __doc__)
