@@ -1,5 +1,6 @@
 """The exceptions that cross layers, and the ways a transfer can end."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 
 
@@ -28,9 +29,13 @@ class UsageError(ValueError):
 
 
 class TransferError(Exception):
-    """One transfer cannot go on. `status` is the kind of failure, as summaries report it."""
+    """One transfer cannot go on. `status` is the kind of failure, as summaries report it.
 
-    def __init__(self, status: str, reason: str) -> None:
+    `details` has a line for each entry that was left out, if the reason is about several.
+    """
+
+    def __init__(self, status: str, reason: str, details: Sequence[str] = ()) -> None:
         super().__init__(reason)
         self.status = status
         self.reason = reason
+        self.details = details

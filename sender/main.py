@@ -32,8 +32,11 @@ app = new_app()
 @app.command(cls=shared.GroupedHelp, epilog=shared.EPILOG)
 def ncb_send(
     paths: Annotated[
-        list[str], typer.Argument(metavar="PATH...", help="Files and folders, or - for standard input.")
-    ],
+        list[str] | None,
+        typer.Argument(
+            metavar="PATH...", help="Files and folders, or - for standard input.", show_default=False
+        ),
+    ] = None,
     receivers: Annotated[
         int | None,
         option(
@@ -58,9 +61,16 @@ def ncb_send(
     timeout: Annotated[
         float, option("--timeout", "SECONDS", "Give up on a receiver that is silent this long.", TRANSFER)
     ] = DEFAULT_TIMEOUT,
+    follow_links: Annotated[
+        bool, option("--follow-links", None, "Send what symlinks point to, and not the links.", TRANSFER)
+    ] = False,
+    from_command: Annotated[
+        str | None,
+        option("--from-command", "COMMAND", "Send its output, and fail everywhere if it fails.", TRANSFER),
+    ] = None,
     stream_name: Annotated[
         str | None,
-        option("--stream-name", "NAME", "The file name for standard input.", TRANSFER, show_default="stdin"),
+        option("--stream-name", "NAME", "The file name for a stream.", TRANSFER, show_default="stdin"),
     ] = None,
     group: shared.Group = DEFAULT_GROUP,
     port: shared.Port = DEFAULT_PORT,
@@ -88,7 +98,9 @@ def ncb_send(
     display = SenderDisplay(receivers, json=json, quiet=quiet, verbose=verbose)
     transfer = partial(
         send,
-        _source(paths, stream_name),
+        _source(paths or [], stream_name, from_command),
+        from_command=from_command,
+        follow_links=follow_links,
         receivers=receivers,
         wait=wait,
         timeout=timeout,
@@ -109,10 +121,12 @@ def ncb_send(
         display.close()
 
 
-def _source(paths: list[str], stream_name: str | None) -> list[str] | BinaryIO:
+def _source(paths: list[str], stream_name: str | None, command: str | None) -> list[str] | BinaryIO | None:
+    if command is not None or not paths:
+        return paths or None
     if "-" not in paths:
         if stream_name is not None:
-            raise UsageError("--stream-name names standard input: give - as the path, or drop it")
+            raise UsageError("--stream-name names a stream: give - as the path or --from-command, or drop it")
         return paths
     if len(paths) > 1:
         raise UsageError("- sends standard input alone: drop the other paths")

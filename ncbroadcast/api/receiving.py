@@ -1,15 +1,13 @@
 """`receive`: a destination, two sockets and the receiver's state machine, put together."""
 
 import asyncio
-import fcntl
-import hashlib
 import os
 import socket
 import tempfile
-from collections.abc import AsyncGenerator, Callable
-from contextlib import ExitStack, aclosing, suppress
+from collections.abc import AsyncGenerator
+from contextlib import ExitStack, aclosing
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from ncbroadcast import limits
 from ncbroadcast.api.checks import (
@@ -20,6 +18,7 @@ from ncbroadcast.api.checks import (
     require_between,
     require_stream,
 )
+from ncbroadcast.api.identity import claim_identity, marks_of
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice
@@ -39,7 +38,7 @@ from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink
-from ncbroadcast.wire.messages import ID_BYTES
+from ncbroadcast.storage.volumes import make_folder
 
 _RENEW_AFTER = 5.0  # seconds of silence on the group
 _WORKER_NICENESS = 5  # blocks can wait in memory, and packets in a socket cannot
@@ -91,7 +90,14 @@ async def receive(
         greetings.append(Notice("open", "no --key-file: anyone on this network can send files here"))
 
     with ExitStack() as stack:
-        open_sink, identity = _destination(out, name, overwrite, stack)
+        folder, marks = _check_destination(out, overwrite), marks_of(channel.interface)
+        identity = claim_identity(name, folder or "-", stack)
+
+        def open_sink() -> Sink:
+            if folder is None:
+                return PipeSink(cast(BinaryIO, out))
+            return FolderSink(folder, overwrite=overwrite, owner=identity.hex() + marks[0].hex())
+
         multicast = Endpoint(
             stack.enter_context(sockets.group_socket(channel, source, receive_buffer)), channel, incoming
         )
@@ -109,6 +115,7 @@ async def receive(
             max_size=max_size,
             sender=None if host is None else (host, port),
             key=key,
+            marks=marks,
         )
         receiver = Receiver(open_sink, settings, os.urandom, asyncio.get_running_loop().time())
         membership = _Membership(multicast, channel, source)
@@ -162,27 +169,21 @@ def _erasures(
     return incoming, outgoing
 
 
-def _destination(
-    out: PathLike | BinaryIO, name: str, overwrite: bool, stack: ExitStack
-) -> tuple[Callable[[], Sink], bytes]:
-    """How to open a sink, and the identity by which a sender knows this receiver after a restart."""
+def _check_destination(out: PathLike | BinaryIO, overwrite: bool) -> str | None:
+    """The absolute path of a folder that can be written in, or None for a stream."""
     if not isinstance(out, str | os.PathLike):
         require_stream(out, "write")
         if overwrite:
             raise UsageError("--overwrite is for folders, and --out - is a pipe: drop one of them")
-        return lambda: PipeSink(out), os.urandom(ID_BYTES)
+        return None
     if out == "":
         raise UsageError("--out is empty: name a folder, or . for this one")
     try:
         path = os.path.abspath(out)
-        os.makedirs(path, exist_ok=True)
+        make_folder(path)
         tempfile.TemporaryFile(dir=path).close()
-        stack.callback(os.close, folder := os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+        os.close(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
     except OSError as error:
         cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
         raise UsageError(f"cannot write in {os.fspath(out)}: {cause}; choose another --out") from None
-    identity = os.urandom(ID_BYTES)
-    with suppress(OSError):  # if the lock is taken, its holder still runs, and this is no restart
-        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        identity = hashlib.sha256(os.fsencode(f"{name}\0{path}")).digest()[:ID_BYTES]
-    return lambda: FolderSink(path, overwrite=overwrite), identity
+    return path

@@ -5,7 +5,7 @@ import inspect
 import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import aclosing
+from contextlib import ExitStack, aclosing
 from functools import partial
 from typing import BinaryIO
 
@@ -29,6 +29,7 @@ from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT, find_channel
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
+from ncbroadcast.storage.command import CommandSource
 from ncbroadcast.storage.files import FileSource
 from ncbroadcast.storage.pipes import PipeSource
 from ncbroadcast.wire.blocks import Layout
@@ -38,8 +39,10 @@ _LEAST_WAIT = 0.5  # even receivers that are already running need a moment to jo
 
 
 async def send(
-    source: PathLike | Sequence[PathLike] | BinaryIO,
+    source: PathLike | Sequence[PathLike] | BinaryIO | None = None,
     *,
+    from_command: str | None = None,
+    follow_links: bool = False,
     receivers: int | None = None,
     wait: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
@@ -57,7 +60,7 @@ async def send(
     start: asyncio.Event | None = None,
     stop: asyncio.Event | None = None,
 ) -> Summary:
-    """Sends files and folders, or a binary stream, and says who has a verified copy.
+    """Sends files and folders, a binary stream or a command's output, and says who has a verified copy.
 
     The keywords mean what the options of `ncb-send` do; `rate` is in bit/s. `on_event` is called with
     every event, and must not block. Setting `start` ends the wait for receivers. Setting `stop` ends
@@ -81,7 +84,7 @@ async def send(
     packet_size, block_packets, set_bytes = choose_geometry(
         channel, scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
-    opened = await _open(source, stream_name)
+    opened = await _open(source, from_command, stream_name, follow_links)
     if objection := Layout(packet_size, block_packets, len(opened.manifest), opened.size).objection():
         raise UsageError(objection)
     settings = SenderSettings(
@@ -98,7 +101,9 @@ async def send(
         set_bytes=set_bytes,
     )
 
-    with sockets.sender_socket(channel, ttl) as sock:
+    with sockets.sender_socket(channel, ttl) as sock, ExitStack() as stack:
+        if isinstance(opened, CommandSource):
+            stack.callback(opened.close)
         for event in (*opening_events(channel, key), *_caveats(opened, port, sock.getsockname()[1])):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
@@ -119,7 +124,22 @@ async def send(
     return summary
 
 
-async def _open(source: PathLike | Sequence[PathLike] | BinaryIO, stream_name: str) -> Source:
+async def _open(
+    source: PathLike | Sequence[PathLike] | BinaryIO | None,
+    command: str | None,
+    stream_name: str,
+    follow_links: bool,
+) -> Source:
+    if follow_links and not isinstance(source, os.PathLike | Sequence):
+        raise UsageError("--follow-links is for folders, and a stream has no symlinks: drop it")
+    if command is not None:
+        if source is not None:
+            raise UsageError("--from-command sends its command's output alone: drop the paths")
+        if not isinstance(command, str) or not command.strip() or "\0" in command:
+            raise UsageError("--from-command needs a shell command, such as 'tar c site'")
+        return CommandSource(command, stream_name)
+    if source is None:
+        raise UsageError("there is nothing to send: name a file or folder, or give --from-command")
     if isinstance(source, bytes | bytearray | memoryview):
         raise UsageError("bytes are neither a path nor a stream: wrap them in io.BytesIO")
     if isinstance(source, str | os.PathLike):
@@ -129,7 +149,7 @@ async def _open(source: PathLike | Sequence[PathLike] | BinaryIO, stream_name: s
         return PipeSource(source, stream_name)
     if "" in source:
         raise UsageError("a path is empty: name a file or folder")
-    return await in_background(partial(FileSource, source))
+    return await in_background(partial(FileSource, source, follow_links=follow_links))
 
 
 def _caveats(source: Source, port: int, own_port: int) -> Iterator[Notice]:
@@ -137,7 +157,5 @@ def _caveats(source: Source, port: int, own_port: int) -> Iterator[Notice]:
         yield Notice(
             "port-taken", f"port {port} is taken here: feedback comes to {own_port}, and --sender cannot work"
         )
-    if isinstance(source, FileSource) and source.skipped:
-        first, *others = source.skipped
-        more = f" and {len(others):,} more" if others else ""
-        yield Notice("skipped", f"devices, sockets and pipes are left out: {first}{more}")
+    if isinstance(source, FileSource):
+        yield from source.notices

@@ -21,6 +21,7 @@ class Interface(NamedTuple):
     address: str
     mtu: int
     flags: frozenset[str]
+    hardware: str = ""  # its link-layer address, if it has one
 
     @property
     def loopback(self) -> bool:
@@ -128,12 +129,15 @@ def _interfaces(family: socket.AddressFamily) -> list[Interface]:
     """One for each address, with link-local addresses last."""
     statistics = psutil.net_if_stats()
     found = []
-    for label, addresses in psutil.net_if_addrs().items():
+    everything = psutil.net_if_addrs()
+    for label, addresses in everything.items():
         name = label.partition(":")[0]  # an alias such as eth0:1
+        hardware = "".join(each.address for each in everything.get(name, ()) if each.family == psutil.AF_LINK)
         for each in addresses:
             if each.family == family and name in statistics:
                 flags = frozenset(statistics[name].flags.split(","))
-                found.append(Interface(name, each.address.partition("%")[0], statistics[name].mtu, flags))
+                address = each.address.partition("%")[0]
+                found.append(Interface(name, address, statistics[name].mtu, flags, hardware))
     return sorted(found, key=lambda each: ipaddress.ip_address(each.address).is_link_local)
 
 

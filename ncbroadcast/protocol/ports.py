@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
+from ncbroadcast.errors import TransferError
 from ncbroadcast.ranges import Ranges
 
 
@@ -16,7 +17,15 @@ class Source(Protocol):
     def read(self, offset: int, buffer: memoryview) -> int | None:
         """Fills the buffer. A stream may give less, None if nothing has come yet, and 0 at its end."""
 
-    def confirm_unchanged(self) -> None: ...
+
+class RereadableSource(Source, Protocol):
+    """A source that has a size."""
+
+    def find_doubtful(self) -> Ranges:
+        """The content that may have changed since the transfer began. Raises if some surely has."""
+
+    def changed_at(self, offset: int, length: int) -> TransferError:
+        """Names what has turned out to read differently."""
 
 
 class Sink(Protocol):
@@ -27,7 +36,7 @@ class Sink(Protocol):
         """Checks the manifest, and gives the byte ranges of content that may be here already."""
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
-        """Keeps what is here already at a range, if it is right."""
+        """Keeps what is here already at a range, if it is right. True if the range need not be sent."""
 
     def write(self, offset: int, data: memoryview) -> None: ...
 

@@ -35,6 +35,7 @@ class ReceiverSettings(NamedTuple):
     max_size: int | None = None
     sender: Address | None = None
     key: bytes | None = None
+    marks: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
 
     def objection_to(self, layout: Layout, set_bytes: int | None) -> TransferError | None:
         if reason := layout.objection():

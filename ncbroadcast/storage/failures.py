@@ -16,7 +16,8 @@ _CURES: dict[int | None, tuple[Status, str]] = {
     errno.EACCES: _PERMISSIONS,
     errno.EPERM: _PERMISSIONS,
     errno.EROFS: (Status.IO_ERROR, "use a file system that is mounted for writing"),
-    errno.EXDEV: (Status.IO_ERROR, "another file system is mounted inside --out: receive straight into that"),
+    errno.EBUSY: (Status.IO_ERROR, "unmount what is mounted on it"),
+    errno.EIO: (Status.IO_ERROR, "check the disk, and the kernel's log"),
     errno.EPIPE: (Status.IO_ERROR, "the program that reads it has stopped"),
 }
 
@@ -27,11 +28,17 @@ def shown(path: bytes) -> str:
     return ellipsis + path[-_SHOWN_BYTES:].decode(errors="backslashreplace")
 
 
+def describe(error: OSError) -> tuple[Status, str]:
+    """The status, and the cause with its cure."""
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    status, cure = _CURES.get(error.errno, (Status.IO_ERROR, ""))
+    return status, cause + (cure and f"; {cure}")
+
+
 @contextmanager
 def failing_to(action: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        status, cure = _CURES.get(error.errno, (Status.IO_ERROR, ""))
-        raise TransferError(status, f"cannot {action}: {cause}" + (cure and f"; {cure}")) from None
+        status, text = describe(error)
+        raise TransferError(status, f"cannot {action}: {text}") from None

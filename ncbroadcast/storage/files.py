@@ -5,10 +5,12 @@ import os
 import socket
 import stat
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.ranges import Ranges
+from ncbroadcast.storage.caveats import Caveats
 from ncbroadcast.storage.failures import failing_to, shown
 from ncbroadcast.storage.manifest import PERMISSIONS, TOP, Entry, Manifest, find_objection
 
@@ -16,18 +18,20 @@ Signature = tuple[int, int, int, int]
 
 
 def signature(status: os.stat_result) -> Signature:
-    """Changes whenever a file's content does: nobody can set a ctime back."""
+    """Changes whenever a file's content does, since nobody can set a ctime back, and at other times too."""
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class FileSource:
-    """A symlink that is named is followed; one inside a folder is sent as a symlink."""
+    """A symlink that is named is followed; one inside a folder is sent as a symlink, or followed."""
 
-    def __init__(self, paths: Sequence[str | os.PathLike[str]]) -> None:
+    def __init__(self, paths: Sequence[str | os.PathLike[str]], *, follow_links: bool = False) -> None:
         if not paths:
             raise UsageError("there is nothing to send: name a file or folder")
         self.activity = 0
-        self.skipped: list[str] = []  # devices, sockets and pipes inside folders
+        self._follow_links, self._caveats = follow_links, Caveats()
+        self._folders: dict[int, tuple[int, int]] = {}  # device and inode, to find loops of symlinks
+        self._doubtful: set[int] = set()
         self._entries: list[Entry] = []
         self._files: dict[int, tuple[bytes, Signature]] = {}
         roots = [os.fsencode(path) for path in paths]
@@ -37,6 +41,7 @@ class FileSource:
             raise UsageError(f"what is to be sent {objection}: rename it or leave it out")
         self._manifest = Manifest(self._entries)
         self.manifest = self._manifest.encode()
+        self.notices = list(self._caveats.notices(self._manifest))
         self.size: int | None = self._manifest.size
         first = self._entries[0].name.decode(errors="backslashreplace")
         self.title = first + (f" and {len(roots) - 1} more" if len(roots) > 1 else "")
@@ -45,24 +50,47 @@ class FileSource:
 
     def read(self, offset: int, buffer: memoryview) -> int:
         for piece in self._manifest.pieces(offset, len(buffer)):
-            path, expected = self._files[piece.entry]
-            part = buffer[piece.within]
+            path, part = self._files[piece.entry][0], buffer[piece.within]
             with failing_to(f"read {shown(path)}"):
                 try:
                     with _opened(path) as descriptor:
                         count = os.preadv(descriptor, [part], piece.offset)
-                        if count != len(part) or signature(os.fstat(descriptor)) != expected:
-                            raise _changed(path)
+                        self._compare(piece.entry, os.fstat(descriptor))
                 except OSError:
-                    _confirm(path, expected)  # a change is the likelier cause, and the better explanation
+                    self._look_again(piece.entry)  # a change is the likelier cause, and explains more
                     raise
+            if count != len(part):
+                raise self.changed_at(offset + piece.within.start)
         return len(buffer)
 
-    def confirm_unchanged(self) -> None:
-        for path, expected in self._files.values():
+    def find_doubtful(self) -> Ranges:
+        """The content of files whose metadata has changed, which a chmod or a remount does too."""
+        for index, (path, _) in self._files.items():
             self.activity += 1
             with failing_to(f"read {shown(path)}"):
-                _confirm(path, expected)
+                self._look_again(index)
+        offsets = self._manifest.offsets
+        return Ranges((offsets[index], offsets[index + 1]) for index in sorted(self._doubtful))
+
+    def changed_at(self, offset: int, length: int = 1) -> TransferError:
+        indices = [piece.entry for piece in self._manifest.pieces(offset, length)]
+        return _changed(
+            self._files[next((each for each in indices if each in self._doubtful), indices[0])][0]
+        )
+
+    def _look_again(self, index: int) -> None:
+        path = self._files[index][0]
+        try:
+            self._compare(index, os.stat(path))
+        except (FileNotFoundError, NotADirectoryError):
+            raise _changed(path) from None
+
+    def _compare(self, index: int, status: os.stat_result) -> None:
+        path, expected = self._files[index]
+        if not stat.S_ISREG(status.st_mode) or status.st_size != self._entries[index].size:
+            raise _changed(path) from None
+        if signature(status) != expected:
+            self._doubtful.add(index)
 
     def _scan(self, root: bytes) -> None:
         pending = [(TOP, root)]
@@ -82,11 +110,19 @@ class FileSource:
     def _add(self, parent: int, path: bytes) -> list[tuple[int, bytes]]:
         """Lists one entry, and gives its children, last first."""
         status = os.stat(path, follow_symlinks=parent == TOP)
+        followed = self._follow_links and stat.S_ISLNK(status.st_mode)
+        if followed and not self._is_ancestor(target := _target_of(path), parent):
+            status = target
+        elif self._follow_links and self._is_ancestor(status, parent):
+            raise UsageError(f"{shown(path)} lies inside itself, by way of a symlink: drop --follow-links")
         kind, index = stat.S_IFMT(status.st_mode), len(self._entries)
         name = os.path.basename(os.path.abspath(path) if parent == TOP else path)
         mtime_ns = max(-(2**63), min(2**63 - 1, status.st_mtime_ns))
         entry = Entry(parent, name, kind | status.st_mode & PERMISSIONS, 0, mtime_ns)
+        if kind in (stat.S_IFDIR, stat.S_IFREG):
+            self._caveats.note(path, status, followed=followed)
         if kind == stat.S_IFDIR:
+            self._folders[index] = status.st_dev, status.st_ino
             self._entries.append(entry)
             return [(index, os.path.join(path, child)) for child in sorted(os.listdir(path), reverse=True)]
         if kind == stat.S_IFREG:
@@ -100,8 +136,13 @@ class FileSource:
         elif parent == TOP:
             raise _not_a_file(path)
         else:
-            self.skipped.append(shown(path))
+            self._caveats.skip(path)
         return []
+
+    def _is_ancestor(self, status: os.stat_result, parent: int) -> bool:
+        while parent != TOP and self._folders[parent] != (status.st_dev, status.st_ino):
+            parent = self._entries[parent].parent
+        return parent != TOP
 
 
 @contextmanager
@@ -113,11 +154,12 @@ def _opened(path: bytes) -> Iterator[int]:
         os.close(descriptor)
 
 
-def _confirm(path: bytes, expected: Signature) -> None:
-    with suppress(FileNotFoundError, NotADirectoryError):
-        if signature(os.stat(path)) == expected:
-            return
-    raise _changed(path) from None
+def _target_of(link: bytes) -> os.stat_result:
+    try:
+        return os.stat(link)
+    except OSError as error:
+        cure = "mend or remove it, or drop --follow-links"
+        raise UsageError(f"cannot follow the symlink {shown(link)}: {error.strerror}; {cure}") from None
 
 
 def _not_a_file(path: bytes) -> UsageError:

@@ -42,12 +42,17 @@ class Piece(NamedTuple):
     offset: int  # in the file
     within: "slice[int, int, None]"  # in the range
 
+    @property
+    def stop(self) -> int:
+        return self.offset + self.within.stop - self.within.start
+
 
 class Manifest:
     def __init__(self, entries: Sequence[Entry]) -> None:
         self.entries = entries
         self.offsets = list(accumulate((entry.size for entry in entries), initial=0))
         self.size = self.offsets[-1]
+        self.streamed = False  # if so, its one file takes whatever comes
 
     @property
     def is_one_file(self) -> bool:
@@ -58,6 +63,9 @@ class Manifest:
         return entry.name if entry.parent == TOP else self.path(entry.parent) + b"/" + entry.name
 
     def pieces(self, offset: int, length: int) -> Iterator[Piece]:
+        if self.streamed:
+            yield Piece(0, offset, slice(0, length))
+            return
         done = 0
         while done < length:
             index = bisect_right(self.offsets, offset + done) - 1
@@ -81,6 +89,7 @@ class Manifest:
         """Raises TransferError unless this lists `size` bytes or, for a stream, one file of no size yet."""
         if self.size != (size or 0) or (size is None and not self.is_one_file):
             raise _refusal("does not match the offer")
+        self.streamed = size is None
 
     @classmethod
     def decode(cls, encoded: bytes) -> "Manifest":

@@ -6,18 +6,23 @@ import select
 import stat
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import BinaryIO, cast
 
 from ncbroadcast.errors import Status, TransferError, UsageError
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.manifest import TOP, Entry, Manifest, find_objection
+from ncbroadcast.storage.volumes import release_cache, sync_if_possible
 
 _FLUSH_SECONDS = 0.2  # a slow producer's bytes wait no longer than this for a block to fill
+_WRITE_BEHIND_BYTES = 16 << 20  # then a disk is told to start on them, so that the last sync is short
 
 
-class PipeSource:
-    def __init__(self, stream: BinaryIO, name: str) -> None:
+class StreamSource:
+    """One file, whose size is not known until its end."""
+
+    def __init__(self, name: str) -> None:
         entry = Entry(TOP, os.fsencode(name), stat.S_IFREG | 0o644, 0, time.time_ns())
         if objection := find_objection([entry]):
             raise UsageError(f"--stream-name {objection}")
@@ -26,8 +31,13 @@ class PipeSource:
         self.manifest = Manifest([entry]).encode()
         self.size: int | None = None
         self.activity = 0
+
+
+class PipeSource(StreamSource):
+    def __init__(self, stream: BinaryIO, name: str) -> None:
+        super().__init__(name)
         self._stream = cast(io.BufferedReader, stream)
-        # Where select can tell, no read blocks: one that did would also block the owner's close.
+        # Where poll can tell, no read blocks: one that did would also block the owner's close.
         self._selectable = isinstance(getattr(stream, "raw", stream), io.FileIO)
         buffered = self._selectable and isinstance(stream, io.BufferedIOBase)
         self._read_into = self._stream.readinto1 if buffered else self._stream.readinto
@@ -42,14 +52,11 @@ class PipeSource:
                 filled += count or 0
         return filled if filled or self._ended else None
 
-    def confirm_unchanged(self) -> None:
-        """A stream is read once, so it has no second version."""
-
     def _is_readable(self, deadline: float) -> bool:
         time_left = deadline - time.monotonic()
         if not self._selectable:
-            return time_left > 0  # it may have a buffer that select cannot see, so block instead
-        return time_left > 0 and bool(select.select([self._stream], [], [], time_left)[0])
+            return time_left > 0  # it may have a buffer that poll cannot see, so block instead
+        return time_left > 0 and _is_ready(self._stream, select.POLLIN, time_left)
 
 
 class PipeSink:
@@ -60,6 +67,9 @@ class PipeSink:
     def __init__(self, stream: BinaryIO) -> None:
         self.activity = 0
         self._stream = stream
+        self._descriptor: int | None = None
+        with suppress(AttributeError, OSError, ValueError):  # it may be in memory
+            self._descriptor = stream.fileno()
 
     def prepare(self, manifest: bytes, size: int | None) -> Ranges:
         listed = Manifest.decode(manifest)
@@ -74,6 +84,7 @@ class PipeSink:
         return False
 
     def write(self, offset: int, data: memoryview) -> None:
+        behind = (offset + len(data)) // _WRITE_BEHIND_BYTES > offset // _WRITE_BEHIND_BYTES
         with failing_to("write the stream"):
             while data:
                 # In small parts, so that a slow reader is seen to make progress.
@@ -81,8 +92,14 @@ class PipeSink:
                 self.activity += 1
             while not self._flush():  # a live stream's reader must not wait for a buffer to fill
                 self._wait_for_room()
+        if behind and self._descriptor is not None:
+            release_cache(self._descriptor)
 
     def commit(self) -> tuple[str, ...]:
+        """Behind the stream may be a file or a disk, where a write fails only when it is synced."""
+        if self._descriptor is not None:
+            with failing_to("sync the output"):
+                sync_if_possible(self._descriptor)
         return ()
 
     def close(self, *, resumable: bool) -> None:
@@ -106,4 +123,11 @@ class PipeSink:
         return True
 
     def _wait_for_room(self) -> None:
-        select.select([], [self._stream], [])
+        _is_ready(self._stream, select.POLLOUT, None)
+
+
+def _is_ready(stream: BinaryIO, event: int, seconds: float | None) -> bool:
+    """By poll, since select takes no descriptor past 1,023."""
+    poller = select.poll()
+    poller.register(stream, event)
+    return bool(poller.poll(None if seconds is None else 1000 * seconds))

@@ -1,166 +1,202 @@
 """Moves verified files from staging to their names, one atomic step each."""
 
-import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from itertools import zip_longest
 
-from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.failures import failing_to, shown
-from ncbroadcast.storage.manifest import PERMISSIONS, TOP, Entry, Manifest
-from ncbroadcast.storage.staging import Staging, sync_file_system, syncs_together
-from ncbroadcast.storage.tree import Tree
+from ncbroadcast.storage import omissions
+from ncbroadcast.storage.failures import failing_to
+from ncbroadcast.storage.files import signature
+from ncbroadcast.storage.manifest import PERMISSIONS, TOP, Entry
+from ncbroadcast.storage.names import Listings
+from ncbroadcast.storage.omissions import Cause
+from ncbroadcast.storage.staging import Staging
+from ncbroadcast.storage.target import Target
+from ncbroadcast.storage.tree import open_regular
+from ncbroadcast.storage.volumes import sync_file_system, sync_if_possible, where_supported
 
 CHUNK_BYTES = 1 << 20
-_UNSUPPORTED = (errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.EOVERFLOW)
+_FOLDER_POLICY = stat.S_ISGID | stat.S_ISVTX  # bits that the folder's administrator set, or that it inherited
 
 
 class Publisher:
     """Without `overwrite`, nothing that was there before is changed, not even its mode or time."""
 
-    def __init__(
-        self, manifest: Manifest, tree: Tree, staging: Staging, overwrite: bool, tick: Callable[[], None]
-    ) -> None:
-        self._manifest, self._tree, self._staging = manifest, tree, staging
-        self._overwrite, self._tick = overwrite, tick
-        self._placed: set[tuple[int, int]] = set()
-        self._folders: list[int] = []
+    def __init__(self, target: Target) -> None:
+        self._target, self._tree, self._entries = target, target.tree, target.manifest.entries
+        self._listings = Listings(target.tree)
+        self._to_restamp: set[int] = set()  # folders
 
-    def publish(self, conflicts: set[int], unchanged: set[int]) -> None:
-        """Adds to `conflicts` the entries whose names are taken. `unchanged` are there already."""
-        entries = self._manifest.entries
-        for index, entry in enumerate(entries):
-            with failing_to(f"create {shown(self._manifest.path(index))}"):
-                if (
-                    index in conflicts
-                    or entry.parent in conflicts
-                    or not self._place(index, entry, index in unchanged)
-                ):
-                    conflicts.add(index)
-            self._tick()
-        with failing_to("finish the folders"):
-            for index in reversed(self._folders):  # last, since filling a folder changes its time
-                restamp(self._tree.folder(index), entries[index])
-            if syncs_together(len(entries)):
-                sync_file_system(self._staging.folder)
-            else:
-                for parent in {TOP, *(entry.parent for entry in entries)} - conflicts:
-                    with suppress(OSError):  # not every file system syncs folders
-                        os.fsync(self._tree.folder(parent))
+    def publish(self, unchanged: set[int]) -> None:
+        """Places all that it can, and adds the rest to the omitted. `unchanged` are there already."""
+        omitted = self._target.omitted
+        for index, entry in enumerate(self._entries):
+            if not omitted.covers(index):
+                with omitted.omitting_on_error(index, "create"):
+                    if cause := self._place_unlocking(index, entry, index in unchanged):
+                        omitted.add(index, cause)
+            self._target.tick()
+        with failing_to("finish the folders"), ExitStack() as stack:
+            # A descriptor tells of the failures since it was opened, so these must outlive their folders.
+            volumes = [os.dup(each.folder) for each in self._target.stagings.values() if each.batched]
+            for volume in volumes:
+                stack.callback(os.close, volume)
+            self._finish_folders()
+            for volume in volumes:
+                sync_file_system(volume)
 
-    def _place(self, index: int, entry: Entry, unchanged: bool) -> bool:
-        existing = self._tree.existing(index)
-        if existing and self._is_placed(existing):
-            name = shown(self._manifest.path(index))
-            raise TransferError(
-                Status.REFUSED, f"{name} collides with another name on this file system: rename it"
-            )
+    def _place_unlocking(self, index: int, entry: Entry, unchanged: bool) -> Cause | None:
+        try:
+            return self._place(index, entry, unchanged)
+        except PermissionError:
+            if not self._tree.unlock(entry.parent):
+                raise
+        return self._place(index, entry, unchanged)
+
+    def _place(self, index: int, entry: Entry, unchanged: bool) -> Cause | None:
+        found = self._tree.existing(index)
+        if found and self._listings.is_anothers(entry, self._placed_lookalikes(index)):
+            return omissions.COLLIDES
         if stat.S_ISDIR(entry.mode):
-            placed = self._place_folder(index, entry, existing)
-        elif existing and (unchanged or self._is_same(index, entry, existing)):
-            placed = True
-            if self._overwrite and stat.S_ISREG(entry.mode):
-                self._restamp_existing(index, entry, existing)
-        elif existing and (stat.S_ISDIR(existing.st_mode) or not self._overwrite):
-            placed = False
-        else:
-            placed = self._move_in(index, entry)
-        if placed and (status := self._tree.existing(index)):
-            self._placed.add((status.st_dev, status.st_ino))
-        return placed
+            return self._place_folder(index, entry, found)
+        if found and (unchanged or self._is_same(index, entry, found)):
+            self._keep(index, entry, found)
+            return None
+        if unchanged:
+            raise FileNotFoundError("it was removed here during the transfer")
+        if found and stat.S_ISDIR(found.st_mode):
+            return omissions.FOLDER_IN_THE_WAY
+        if found and not self._target.overwrite:
+            return omissions.DIFFERENT if self._is_readable(index, found) else omissions.UNREADABLE
+        return self._move_in(index, entry)
 
-    def _is_placed(self, existing: os.stat_result) -> bool:
-        """Whether an earlier entry has this name too, as where case is ignored. Hard links do not count."""
-        has_one_name = existing.st_nlink == 1 or stat.S_ISDIR(existing.st_mode)
-        return has_one_name and (existing.st_dev, existing.st_ino) in self._placed
+    def _placed_lookalikes(self, index: int) -> list[bytes]:
+        earlier = self._target.lookalikes.get(index, ())
+        return [self._entries[each].name for each in earlier if each not in self._target.omitted]
 
-    def _place_folder(self, index: int, entry: Entry, existing: os.stat_result | None) -> bool:
+    def _place_folder(self, index: int, entry: Entry, found: os.stat_result | None) -> Cause | None:
+        if found and stat.S_ISDIR(found.st_mode):
+            if self._target.overwrite:
+                self._to_restamp.add(index)
+            return None
+        if found and not self._target.overwrite:
+            return omissions.DIFFERENT
         parent = self._tree.folder(entry.parent)
-        if existing and stat.S_ISDIR(existing.st_mode):
-            if self._overwrite:
-                with suppress(PermissionError):  # another user's folder can still be written into
-                    os.fchmod(self._tree.folder(index), existing.st_mode | stat.S_IRWXU)
-                    self._folders.append(index)
-            return True
-        if existing and not self._overwrite:
-            return False
-        if existing:
-            os.unlink(entry.name, dir_fd=parent)
+        if found:
+            with suppress(FileNotFoundError, IsADirectoryError):  # as below
+                os.unlink(entry.name, dir_fd=parent)
         try:
             os.mkdir(entry.name, entry.mode & PERMISSIONS | stat.S_IRWXU, dir_fd=parent)
         except FileExistsError:  # another receiver that shares the folder was quicker
-            existing = self._tree.existing(index)
-            return existing is not None and stat.S_ISDIR(existing.st_mode)
-        self._folders.append(index)
-        return True
+            found = self._tree.existing(index)
+            if not (found and stat.S_ISDIR(found.st_mode)):
+                return omissions.DIFFERENT
+        self._to_restamp.add(index)
+        return None
 
-    def _move_in(self, index: int, entry: Entry) -> bool:
-        staged, staging, parent = (
-            Staging.name_of(index),
-            self._staging.folder,
-            self._tree.folder(entry.parent),
-        )
+    def _move_in(self, index: int, entry: Entry) -> Cause | None:
+        staged, staging = Staging.name_of(index), self._target.staging(index).folder
+        parent = self._tree.folder(entry.parent)
         if stat.S_ISLNK(entry.mode):
             with suppress(FileNotFoundError):
                 os.unlink(staged, dir_fd=staging)
             os.symlink(entry.target, staged, dir_fd=staging)
-            with _where_supported():
+            with where_supported():
                 os.utime(staged, ns=(entry.mtime_ns, entry.mtime_ns), dir_fd=staging, follow_symlinks=False)
-        if not self._overwrite:
+        if not self._target.overwrite:
             try:  # unlike a rename, a link cannot replace what has appeared since we looked
                 os.link(staged, entry.name, src_dir_fd=staging, dst_dir_fd=parent, follow_symlinks=False)
             except FileExistsError:
-                existing = self._tree.existing(index)
-                return existing is not None and self._is_same(index, entry, existing)
+                found = self._tree.existing(index)
+                return None if found and self._is_same(index, entry, found) else omissions.DIFFERENT
             except OSError:
                 pass  # this file system has no hard links
             else:
                 os.unlink(staged, dir_fd=staging)
-                return True
+                return None
         os.rename(staged, entry.name, src_dir_fd=staging, dst_dir_fd=parent)
-        return True
+        return None
 
-    def _is_same(self, index: int, entry: Entry, existing: os.stat_result) -> bool:
-        if stat.S_IFMT(existing.st_mode) != stat.S_IFMT(entry.mode):
+    def _is_same(self, index: int, entry: Entry, found: os.stat_result) -> bool:
+        """As when another host that shares the folder has just placed it: it is then left alone."""
+        if stat.S_IFMT(found.st_mode) != stat.S_IFMT(entry.mode):
             return False
         if stat.S_ISLNK(entry.mode):
             return os.readlink(entry.name, dir_fd=self._tree.folder(entry.parent)) == entry.target
-        if self._overwrite or existing.st_size != entry.size:
+        target, staging = self._target, self._target.staging(index)
+        if target.overwrite and signature(found) == target.seen.get(index):
             return False  # replacing it is quicker than comparing
+        if found.st_size != (target.staged_length(index) if target.manifest.streamed else entry.size):
+            return False
         with (
-            suppress(PermissionError),
-            self._staging.opened(index, os.O_RDONLY) as staged,
+            suppress(OSError),
+            open_regular(Staging.name_of(index), os.O_RDONLY, staging.folder) as ours,
             self._tree.opened(index) as theirs,
         ):
-            return all(a == b for a, b in zip_longest(self._chunks(staged), self._chunks(theirs)))
+            return all(a == b for a, b in zip_longest(self._chunks(ours), self._chunks(theirs)))
         return False
 
     def _chunks(self, descriptor: int) -> Iterator[bytes]:
         while chunk := os.read(descriptor, CHUNK_BYTES):
-            self._tick()
+            self._target.tick()
             yield chunk
 
-    def _restamp_existing(self, index: int, entry: Entry, existing: os.stat_result) -> None:
-        if existing.st_nlink > 1:
-            return  # its other names may lie outside the output folder
-        with self._tree.opened(index) as descriptor:
-            restamp(descriptor, entry)
+    def _is_readable(self, index: int, found: os.stat_result) -> bool:
+        with suppress(PermissionError):
+            if stat.S_ISREG(found.st_mode):
+                with self._tree.opened(index):
+                    pass
+            return True
+        return False
+
+    def _keep(self, index: int, entry: Entry, found: os.stat_result) -> None:
+        """Whoever wrote it may not have synced it."""
+        if not stat.S_ISREG(entry.mode):
+            return
+        if index not in self._target.irreplaceable:
+            self._target.staging(index).discard(index)
+        # With other names, which may lie outside the output folder, its mode and time are not ours to set.
+        may_restamp = (
+            self._target.overwrite and found.st_nlink == 1 and index not in self._target.irreplaceable
+        )
+        with suppress(PermissionError), self._tree.opened(index) as descriptor:
+            if may_restamp:
+                restamp(descriptor, entry)
+            if not self._target.is_batched(entry.parent):
+                _sync(descriptor)
+
+    def _finish_folders(self) -> None:
+        target, tree = self._target, self._tree
+        folders = [
+            n for n, each in enumerate(self._entries) if stat.S_ISDIR(each.mode) and n not in target.omitted
+        ]
+        for staging in target.stagings.values():  # before its folder gets its time and mode
+            staging.close(keep=bool(target.omitted) and not target.manifest.streamed)
+        for index in reversed((TOP, *folders)):  # deepest first, since filling a folder changes its time
+            with suppress(PermissionError):  # one that we cannot enter has nothing of ours in it
+                folder = tree.folder(index)
+                if index in self._to_restamp:
+                    tree.unlocked.pop(index, None)
+                    restamp(folder, self._entries[index])
+                if not target.is_batched(index):
+                    _sync(folder)
+            target.tick()
 
 
 def restamp(descriptor: int, entry: Entry) -> None:
-    with _where_supported():
-        os.fchmod(descriptor, entry.mode & PERMISSIONS)
-    with _where_supported():
-        os.utime(descriptor, ns=(entry.mtime_ns, entry.mtime_ns))
+    """Changes only what differs: this may be the very file that the sender is watching."""
+    status = os.fstat(descriptor)
+    mode = entry.mode & PERMISSIONS | (status.st_mode & _FOLDER_POLICY if stat.S_ISDIR(entry.mode) else 0)
+    if stat.S_IMODE(status.st_mode) != mode:
+        with where_supported():
+            os.fchmod(descriptor, mode)
+    if status.st_mtime_ns != entry.mtime_ns:
+        with where_supported():
+            os.utime(descriptor, ns=(entry.mtime_ns, entry.mtime_ns))
 
 
-@contextmanager
-def _where_supported() -> Iterator[None]:
-    """FAT and some network file systems keep no modes, or not every time. The content matters more."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _UNSUPPORTED:
-            raise
+def _sync(descriptor: int) -> None:
+    if not os.fstatvfs(descriptor).f_flag & os.ST_RDONLY:
+        sync_if_possible(descriptor)

@@ -1,123 +1,112 @@
-"""Where a transfer's files grow until they are whole. It is also all the resume state there is.
+"""Where a transfer's files grow, on one volume, until they are whole and on the disk."""
 
-Format 1: a folder `.ncb-partial-v1-KEY` in the output folder, with a file for each manifest entry,
-named by its index. Nothing in it is trusted: a block is kept only if it has the sender's digest.
-"""
-
-import fcntl
-import hashlib
 import os
-import shutil
 import stat
-import time
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
-from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.manifest import RESERVED_PREFIX, Manifest
-from ncbroadcast.storage.tree import FOLDER_FLAGS, open_regular
+from ncbroadcast.storage.failures import failing_to, shown
+from ncbroadcast.storage.manifest import Manifest
+from ncbroadcast.storage.partials import LOCAL_OWNER, PartialFolder, key_of
+from ncbroadcast.storage.tree import open_descriptor, open_regular
+from ncbroadcast.storage.volumes import Volume, release_cache, sync_file_system, sync_if_possible
 
-_PREFIX = RESERVED_PREFIX + b"v1-"
 _OWNER_ACCESS = stat.S_IRUSR | stat.S_IWUSR
-_ALTERNATIVES = 64  # for the same files arriving more than once at a time
 _SYNCED_ONE_BY_ONE = 16  # more files than this are quicker to sync all at once
+_MOST_OPEN = 64
+_WRITE_BEHIND_BYTES = 1 << 18  # a write this large starts for the disk at once, so the last sync is short
 
 
 class Staging:
-    def __init__(self, out: int, manifest: Manifest) -> None:
-        self._out = out
-        # Times are left out, so that the unchanged blocks of a touched file are still found.
-        shape = b"".join(b"%d/%b/%d/" % (entry.parent, entry.name, entry.size) for entry in manifest.entries)
-        self._name, self.folder = self._claim(_PREFIX + hashlib.sha256(shape).hexdigest()[:16].encode())
-        self._prune()
+    """A file stays open from its first write until it is synced.
+
+    The kernel may forget that a write failed once nobody has the file open. Where the whole file system
+    can be synced at once (`batched`), it remembers, and files are closed freely.
+    """
+
+    def __init__(self, home: int, manifest: Manifest, owner: str, tick: Callable[[], None]) -> None:
+        volume = Volume.of(home)
+        self.batched = len(manifest.entries) > _SYNCED_ONE_BY_ONE and volume.syncs_at_once()
+        self.lengths: dict[int, int] = {}  # of the files begun
+        self._partial = PartialFolder(home, key_of(manifest), LOCAL_OWNER if volume.is_local() else owner)
+        self.folder = self._partial.descriptor
+        self._manifest, self._tick = manifest, tick
+        self._open: dict[int, int] = {}
+        self._closed = False
 
     @staticmethod
     def name_of(index: int) -> bytes:
         return b"%d" % index
 
-    def recover(self) -> dict[int, os.stat_result]:
-        """The entries begun earlier, made fit to go on with even if that run died while publishing."""
-        begun = {}
+    def recover(self) -> dict[int, int]:
+        """Takes up the files begun earlier, even by a run that died publishing. Gives their disk space."""
+        allocated = {}
         for name in filter(str.isdecimal, os.listdir(self.folder)):
             status = os.stat(name, dir_fd=self.folder, follow_symlinks=False)
-            if stat.S_ISREG(status.st_mode) and status.st_nlink <= 1:
-                if status.st_mode & _OWNER_ACCESS != _OWNER_ACCESS:
-                    os.chmod(name, _OWNER_ACCESS, dir_fd=self.folder)
-                begun[int(name)] = status
-            else:  # writing to a link would change a file that is not ours to change
-                os.unlink(name, dir_fd=self.folder)
-        return begun
+            if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
+                os.unlink(name, dir_fd=self.folder)  # writing to a link would change a file that is not ours
+                continue
+            if status.st_mode & _OWNER_ACCESS != _OWNER_ACCESS:
+                os.chmod(name, _OWNER_ACCESS, dir_fd=self.folder)
+            with open_regular(os.fsencode(name), os.O_RDONLY, self.folder) as descriptor:
+                release_cache(descriptor)  # after a failed sync, the cache has bytes that the disk lacks
+            self.lengths[int(name)], allocated[int(name)] = status.st_size, 512 * status.st_blocks
+            self._tick()
+        return allocated
 
-    def opened(self, index: int, flags: int = os.O_RDWR | os.O_CREAT) -> AbstractContextManager[int]:
-        return open_regular(self.name_of(index), flags, self.folder)
+    def descriptor(self, index: int) -> int:
+        """Good until the next call. A file that has vanished is not made anew, full of holes."""
+        if index not in self._open:
+            if len(self._open) >= _MOST_OPEN:
+                self._close_files()
+            flags = os.O_RDWR | (0 if index in self.lengths else os.O_CREAT)
+            self._open[index] = open_descriptor(self.name_of(index), flags, self.folder)
+            self.lengths.setdefault(index, 0)
+        return self._open[index]
+
+    def write(self, index: int, offset: int, data: bytes | memoryview) -> None:
+        descriptor, done = self.descriptor(index), 0
+        while done < len(data):
+            done += os.pwrite(descriptor, data[done:], offset + done)
+        if done >= _WRITE_BEHIND_BYTES:
+            release_cache(descriptor, offset, done)
+        self.lengths[index] = max(self.lengths[index], offset + done)
+
+    def discard(self, index: int) -> None:
+        if self.lengths.pop(index, None) is not None:
+            with suppress(OSError):
+                if index in self._open:
+                    os.close(self._open.pop(index))
+                os.unlink(self.name_of(index), dir_fd=self.folder)
+
+    def sync(self) -> None:
+        """Puts all that was written on the disk, and closes the files."""
+        self._close_files()
+        if self.batched:
+            sync_file_system(self.folder)
+
+    def require_ours(self) -> None:
+        if not self._partial.is_still_ours():
+            reason = "the partial folder was removed, or taken by a like receiver: give each its own --name"
+            raise TransferError(Status.IO_ERROR, reason)
 
     def close(self, *, keep: bool) -> None:
-        with suppress(OSError):
-            if not (keep and os.listdir(self.folder)):
-                shutil.rmtree(os.fsdecode(self._name), dir_fd=self._out)
-        os.close(self.folder)
-
-    def _claim(self, stem: bytes) -> tuple[bytes, int]:
-        for attempt in range(_ALTERNATIVES):
-            name = stem + (b"-%d" % attempt if attempt else b"")
-            with suppress(FileExistsError):
-                os.mkdir(name, 0o700, dir_fd=self._out)
-            if (folder := self._lock(name)) is not None:
+        if not self._closed:
+            self._closed = True
+            while self._open:
                 with suppress(OSError):
-                    os.utime(folder)  # its age decides when it is pruned
-                return name, folder
-        raise TransferError(Status.REFUSED, "too many receivers are writing these files into one folder")
+                    os.close(self._open.popitem()[1])
+            self._partial.close(keep=keep)
 
-    def _lock(self, name: bytes) -> int | None:
-        """The folder, if it is one and no other transfer is using it."""
-        try:
-            folder = os.open(name, FOLDER_FLAGS, dir_fd=self._out)
-        except OSError:
-            return None
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(folder)
-            return None
-        except OSError:
-            pass  # some network file systems cannot lock folders
-        with suppress(OSError):  # its last user may have removed it while we reached for the lock
-            if os.path.samestat(os.fstat(folder), os.stat(name, dir_fd=self._out, follow_symlinks=False)):
-                return folder
-        os.close(folder)
-        return None
-
-    def _prune(self) -> None:
-        """Removes abandoned partial transfers but for the newest few."""
-        with suppress(OSError), os.scandir(self._out) as listing:
-            partials = [each for each in listing if os.fsencode(each.name).startswith(_PREFIX)]
-            newest_first = sorted(
-                ((each.stat(follow_symlinks=False).st_mtime, each.name) for each in partials), reverse=True
-            )
-            for rank, (touched, name) in enumerate(newest_first):
-                stale = (
-                    rank >= limits.MAX_STALE_PARTIALS or time.time() - touched > limits.STALE_PARTIAL_SECONDS
-                )
-                if stale and (folder := self._lock(os.fsencode(name))) is not None:
-                    shutil.rmtree(name, ignore_errors=True, dir_fd=self._out)
-                    os.close(folder)
-
-
-def syncs_together(files: int) -> bool:
-    return files > _SYNCED_ONE_BY_ONE
-
-
-def sync_file_system(descriptor: int) -> None:
-    import ctypes  # only large trees need it
-
-    syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
-    if syncfs is None:
-        os.sync()
-    elif syncfs(descriptor):
-        raise OSError(ctypes.get_errno(), "syncfs")
-
-
-def write_all(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    while data:
-        count = os.pwrite(descriptor, data, offset)
-        data, offset = data[count:], offset + count
+    def _close_files(self) -> None:
+        if not self.batched and len(self._open) > _SYNCED_ONE_BY_ONE:
+            for descriptor in self._open.values():  # so that the disk has them all to work on at once
+                release_cache(descriptor)
+        for index in list(self._open):
+            # The kernel reports a failed write once, so this must end the transfer whoever is calling.
+            with failing_to(f"write {shown(self._manifest.path(index))}"):
+                if not self.batched:
+                    sync_if_possible(self._open[index])
+                    self._tick()
+                os.close(self._open.pop(index))

@@ -107,6 +107,8 @@ class Join(NamedTuple):
     name: Annotated[str, _LABEL]
     identity: Annotated[bytes, _ID]
     cookie: Annotated[bytes | None, _ID] = None
+    hardware: Annotated[bytes | None, _ID] = None
+    place: Annotated[bytes | None, _ID] = None
 
 
 class Report(NamedTuple):

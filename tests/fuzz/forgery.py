@@ -56,7 +56,7 @@ class Forger:
     def _value(self, name, true):
         choices = self._choices
         match name:
-            case "origin" | "identity" | "cookie":
+            case "origin" | "identity" | "cookie" | "hardware" | "place":
                 return self.party()
             case "sender" | "title" | "name" | "reason":
                 return choices.among("", "a", "a#2", "\x1b[2J[red]{0}%s", "\xe9" * 200)

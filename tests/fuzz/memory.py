@@ -16,15 +16,16 @@ class MemorySource:
         self.broken = False
 
     def read(self, offset, buffer):
-        self.confirm_unchanged()
+        self.find_doubtful()
         assert self.size is None or 0 <= offset <= self.size - len(buffer)
         data = self.content[offset : offset + len(buffer)]
         buffer[: len(data)] = data
         return len(data)
 
-    def confirm_unchanged(self):
+    def find_doubtful(self):
         if self.broken:
             raise TransferError(Status.SOURCE_CHANGED, "the source changed")
+        return Ranges()
 
 
 class MemorySink:

@@ -63,7 +63,7 @@ def test_commands(fleet, example):
     assert shell(source, home, sending).exit_status() == 0
 
     sent = {"disk.img": home / "disk.img", "site": home / "site" / "index.html"}
-    expected = {file.read_bytes() for name, file in sent.items() if name in sending.split()}
+    expected = {file.read_bytes() for name, file in sent.items() if name in re.split("[ ']", sending)}
     assert expected
     for receiver, (_, folder) in zip(receivers, targets, strict=True):
         if re.search("--once|--out -", receiving):

@@ -36,7 +36,7 @@ EITHER = {
     "--verbos": "--verbose",
 }
 SENDER = {
-    "": "Missing argument",
+    "": "nothing to send",
     "missing": "cannot read missing",
     "''": "empty",
     "'no\nsuch\x1b[2J'": r"no\nsuch\x1b[2J",
@@ -100,7 +100,7 @@ NCB = {
     "demo missing": "cannot read",
     "demo --receivers 0": "--receivers",
     "demo --erasure 1.5": "--erasure",
-    "keygen": "Missing argument",
+    "keygen": "nothing to send",
     "keygen file": "never overwritten",
     "keygen missing/key": "cannot write",
 }

@@ -4,6 +4,7 @@ python -m tests.protocol.liveness --transfers 20000
 python -m tests.protocol.liveness --first SEED --transfers 1     # to repeat a failure
 """
 
+import os
 import random
 import tempfile
 from pathlib import Path
@@ -33,6 +34,7 @@ class Scenario:
         pick = self.random.choice
         self.window = pick([2, 2, 3, 3, 3, 4, 8])
         self.kind = pick(["file", "file", "file", "folder", "stream"])
+        self.shared = pick([False, True])  # whether receivers into folders all have the same one
         self.key = pick([None] * 7 + [bytes(range(32))])
         packet_size, block_packets = pick([64, 100]), pick([1, 2, 2, 4, 8])
         capacity = packet_size * block_packets - 36
@@ -54,7 +56,7 @@ class Scenario:
         self.receivers += [self.add_receiver(self.some_time()) for _ in range(late)]
         faults = [self.partition, self.lose_a_kind, self.lose_a_kind, self.freeze, self.pause_disk]
         if self.kind != "stream":
-            faults += [self.restart_receiver, self.restart_receiver, self.restart_sender]
+            faults += [self.restart_receiver, self.restart_receiver, self.restart_sender, self.touch_source]
         for _ in range(pick([0, 1, 2, 3, 4])):
             self.world.at(self.some_time(), pick(faults))
 
@@ -75,6 +77,8 @@ class Scenario:
             for number, (start, stop) in enumerate(zip([0, *cuts], [*cuts, size], strict=True))
         }
         FolderDisk(self.scratch / "source").fill(self.files)
+        for path in (self.scratch / "source").rglob("*"):  # times are in the manifest, and a seed must repeat
+            os.utime(path, (0, 0))
         return FileSource([self.scratch / "source" / "tree"])
 
     def add_receiver(self, start):
@@ -95,9 +99,14 @@ class Scenario:
             key=self.key,
             sender=None if link.multicast else (self.sender.address[0], PORT),
         )
+        # All are clones, but for their cards and addresses.
+        card = host.settings.identity
+        host.settings = host.settings._replace(identity=b"the same", marks=(card, card))
         host.job_seconds = pick([0, 0, 0, 0.001, 0.02, 0.05])
         if self.kind == "folder":
-            host.disk = FolderDisk(self.scratch / host.settings.name)
+            host.disk = FolderDisk(
+                self.scratch / ("share" if self.shared else host.settings.name), host.settings.name
+            )
             host.disk.fill(self.older_copy() if pick([False, True]) else {})
         return host
 
@@ -130,11 +139,21 @@ class Scenario:
         host = self.random.choice(self.receivers)
         if host.machine:
             host.crash()
+            if self.random.random() < 0.5:  # DHCP gives it another address
+                place = self.random.randbytes(8)
+                host.settings = host.settings._replace(marks=(host.settings.marks[0], place))
+                host.address = f"10.2.{place[0]}.{place[1]}", host.address[1]
             self.world.after(self.some_duration(), host.start)
 
     def restart_sender(self):
         if self.sender.machine and not any(host.disk.pipe for host in self.receivers):
             self.sender.start()
+
+    def touch_source(self):
+        if self.kind == "folder":
+            os.utime(self.scratch / "source" / self.random.choice(list(self.files)))
+        else:
+            self.source.touched = True
 
     def run(self):
         self.world.run_for(FAULTY_SECONDS + 0.002)

@@ -337,3 +337,25 @@ def test_no_more_than_a_window_of_blocks_is_in_flight():
     content = [(time, each.block) for time, each in packets if isinstance(each, Data) and each.block]
     first_round_trip = {block for time, block in content if time < content[0][0] + 0.4}
     assert len(first_round_trip) == Layout(100, 1, 8, 0).window
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_source_in_doubt_is_read_again_and_its_bytes_decide(changed):
+    world, sender, _ = fleet(1, size=300_000)
+    sender.source.touched = True
+    world.at(0.5, lambda: changed and setattr(sender.source, "content", b"!!" + sender.source.content[2:]))
+    world.run()
+    assert statuses(sender) == {"r0": "source-changed" if changed else "verified"}
+
+
+@pytest.mark.parametrize("fault", ["a full disk", "a read error"])
+def test_what_was_stored_outlives_a_failure_that_can_be_cured(fault):
+    world, sender, (host,) = fleet(1, loss=0, size=6_000_000, mbit=100)
+    host.disk.room, sender.source.unreadable_from = (5e6, None) if fault == "a full disk" else (None, 5e6)
+    world.run()
+    first, host.disk.room, sender.source.unreadable_from = sender.bytes_sent, None, None
+    assert not sender.summary.ok
+    held = len(host.disk.blocks) * 32 * 1312
+    sender.start()
+    world.run()
+    assert sender.summary.ok and sender.bytes_sent - first < 1.1 * (6e6 - held) < 5e6

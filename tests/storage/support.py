@@ -29,9 +29,9 @@ def link(name, target, parent=TOP):
 
 
 @contextmanager
-def prepared(out, entries, *, overwrite=False, resumable=False):
+def prepared(out, entries, *, overwrite=False, resumable=False, owner="anyone"):
     """A sink that has taken the manifest, and the ranges that it may hold already."""
-    manifest, sink = Manifest(entries), FolderSink(str(out), overwrite=overwrite)
+    manifest, sink = Manifest(entries), FolderSink(str(out), overwrite=overwrite, owner=owner)
     try:
         yield sink, sink.prepare(manifest.encode(), manifest.size)
     finally:
@@ -42,10 +42,10 @@ def equals(expected):
     return lambda data: data == expected
 
 
-def fill(sink, candidates, content):
+def fill(sink, candidates, content, start=0):
     """Gives a sink each block that it does not hold, and returns their numbers."""
     sent = []
-    for offset in range(0, len(content), BLOCK):
+    for offset in range(start, len(content), BLOCK):
         data = content[offset : offset + BLOCK]
         if not (
             candidates.covers(offset, offset + len(data)) and sink.adopt(offset, len(data), equals(data))
@@ -55,8 +55,8 @@ def fill(sink, candidates, content):
     return sent
 
 
-def deliver(out, entries, content=b"", *, overwrite=False):
-    with prepared(out, entries, overwrite=overwrite) as (sink, candidates):
+def deliver(out, entries, content=b"", **options):
+    with prepared(out, entries, **options) as (sink, candidates):
         sent = fill(sink, candidates, content)
         sink.commit()
         return sent

@@ -41,7 +41,7 @@ def test_a_tree_arrives_as_it_was(tree, out):
     os.utime(tree / "sub", ns=(0, -(10**9)))
     source = FileSource([tree])
     deliver(out, entries_of(source), read(source, 0, source.size))
-    source.confirm_unchanged()
+    assert not source.find_doubtful()
     assert snapshot(out) == snapshot(tree.parent)
     assert (source.title, source.size) == ("tree", 270)
 
@@ -70,7 +70,7 @@ def test_setuid_bits_are_not_sent(tree):
 def test_special_files_are_skipped_in_a_folder_and_refused_by_name(tree):
     os.mkfifo(tree / "pipe")
     source = FileSource([tree])
-    assert source.skipped[0].endswith("tree/pipe") and len(entries_of(source)) == 3
+    assert source.notices[0].message.endswith("tree/pipe") and len(entries_of(source)) == 3
     for special in tree / "pipe", "/dev/null":
         with pytest.raises(UsageError, match="stream it with ncb-send - <"):
             FileSource([special])
@@ -115,8 +115,6 @@ def rewrite_and_backdate(path):
 CHANGES = {
     "grown": lambda path: os.truncate(path, 11),
     "shrunk": lambda path: os.truncate(path, 3),
-    "rewritten and backdated": rewrite_and_backdate,
-    "replaced": lambda path: Path(shutil.copy2(path, f"{path}.new")).replace(path),
     "removed": Path.unlink,
     "now a pipe": lambda path: (path.unlink(), os.mkfifo(path)),
     "now a folder": lambda path: (path.unlink(), path.mkdir()),
@@ -131,7 +129,64 @@ def test_a_change_is_noticed(tree, change):
     with fails(Status.SOURCE_CHANGED, "sub/data changed while it was sent"):
         read(source, 0, 2)
     with fails(Status.SOURCE_CHANGED, "sub/data changed while it was sent"):
-        source.confirm_unchanged()
+        source.find_doubtful()
+
+
+@pytest.mark.parametrize(
+    "change", [rewrite_and_backdate, lambda path: Path(shutil.copy2(path, f"{path}.new")).replace(path)]
+)
+def test_a_file_that_may_have_changed_is_doubted_and_no_other(tree, change):
+    (tree / "first").write_bytes(b"abc")
+    source = FileSource([tree])
+    change(tree / "sub" / "data")
+    assert list(source.find_doubtful()) == [(3, 13)]
+    assert "sub/data changed" in source.changed_at(0, 13).reason
+
+
+def kinds(source):
+    return {notice.kind: notice.message for notice in source.notices}
+
+
+@pytest.mark.parametrize(
+    ("target", "escapes"),
+    [("data", False), ("../sub/data", False), ("../../tree", False), ("../../other", True), ("/etc", True)],
+)
+def test_symlinks_that_lead_out_are_announced(tree, target, escapes):
+    (tree / "sub" / "link").symlink_to(target)
+    assert list(kinds(FileSource([tree]))) == ["outside-links"] * escapes
+
+
+def test_what_will_be_lost_is_announced_once(tree):
+    os.link(tree / "sub" / "data", tree.parent / "outside")
+    assert kinds(FileSource([tree])) == {}
+    os.link(tree / "sub" / "data", tree / "again")
+    (tree / "sub").chmod(0o1755)
+    (notice,) = FileSource([tree]).notices
+    assert "special mode bits (1), hard links (1)" in notice.message
+
+
+def test_other_owners_are_announced(tree, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 4321)
+    assert "owners (3)" in kinds(FileSource([tree]))["not-kept"]
+
+
+def test_following_links(tree):
+    (tree / "folder").symlink_to("sub")
+    (tree / "sub" / "up").symlink_to("..")
+    source = FileSource([tree], follow_links=True)
+    listed = [(entry.name, entry.size, entry.target) for entry in entries_of(source)]
+    inside = [(b"data", 10, b""), (b"up", 0, b"..")]
+    assert listed == [(b"tree", 0, b""), (b"folder", 0, b""), *inside, (b"sub", 0, b""), *inside]
+    assert read(source, 8, 4) == b"8901" and not source.notices
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"), [("gone", "cannot follow"), ("link", "cannot follow"), ("..", "inside itself")]
+)
+def test_links_that_cannot_be_followed_are_named(tree, target, cause):
+    (tree / "link").symlink_to(target)
+    with pytest.raises(UsageError, match=cause):
+        FileSource([tree], follow_links=True)
 
 
 def test_offsets_past_4_gib(tree):

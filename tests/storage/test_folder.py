@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 from ncbroadcast import limits
-from ncbroadcast.errors import Status
-from ncbroadcast.storage import folder as folder_module
-from ncbroadcast.storage import publish
+from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.storage import publish, staging
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.manifest import TOP, Manifest
+from ncbroadcast.storage.volumes import Volume
 from tests.storage.support import (
     MTIME_NS,
     as_ordinary_user,
@@ -54,7 +54,8 @@ def test_nothing_appears_before_the_commit(out):
 
 def test_a_large_tree_is_synced_before_it_has_names_and_the_names_after(out, monkeypatch):
     synced = []
-    for module in (folder_module, publish):
+    monkeypatch.setattr(Volume, "syncs_at_once", lambda _: True)
+    for module in (staging, publish):
         monkeypatch.setattr(module, "sync_file_system", lambda _: synced.append((out / "0").exists()))
     deliver(out, [file(b"%d" % number, 1) for number in range(20)], bytes(20))
     assert synced == [False, True]
@@ -169,6 +170,26 @@ def test_a_copy_on_disk_that_changes_after_its_check_is_not_called_verified(out,
             sink.commit()
 
 
+def test_a_lender_that_changes_is_not_copied_into_a_verified_file(out):
+    (out / "a").write_bytes(DATA[:400] + bytes(50))
+    with prepared(out, ONE, overwrite=True) as (sink, candidates):
+        fill(sink, candidates, DATA)
+        (out / "other").write_bytes(DATA[::-1])
+        (out / "other").replace(out / "a")
+        with fails(Status.IO_ERROR, "a was changed here"):
+            sink.commit()
+
+
+def test_a_copy_that_was_there_already_is_synced_too_and_not_touched(out, monkeypatch):
+    deliver(out, ONE, DATA)
+    before, synced = (out / "a").stat(), []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append(os.fstat(fd).st_ino))
+    for function in "fchmod", "utime":
+        refuse(monkeypatch, function, errno.EIO)
+    deliver(out, ONE, DATA, overwrite=True)
+    assert before.st_ino in synced
+
+
 @either_way
 def test_two_receivers_can_share_a_folder(out, overwrite):
     entries = [folder(b"d"), file(b"a", len(DATA), 0), link(b"l", b"a", 0)]
@@ -234,8 +255,9 @@ class TestConfinement:
 
 
 class TestFileSystems:
-    def test_too_little_space_is_found_at_once(self, out):
-        with fails(Status.NO_SPACE, r"are needed and [\d,]+ are free"), prepared(out, [file(b"a", 1 << 60)]):
+    def test_too_little_space_is_found_at_once(self, out, monkeypatch):
+        monkeypatch.setattr(os, "fstatvfs", lambda _: os.statvfs_result((4096, 4096, *[1] * 8)))
+        with fails(Status.NO_SPACE, r"are needed and [\d,]+ are free"), prepared(out, [file(b"a", 5000)]):
             pytest.fail("the manifest alone shows it")
         assert snapshot(out) == {}
 
@@ -265,18 +287,39 @@ class TestFileSystems:
         deliver(out, [*ONE, link(b"l", b"a"), folder(b"d")], DATA)
         assert sorted(os.listdir(out)) == ["a", "d", "l"] and (out / "l").read_bytes() == DATA
 
-    @either_way
-    @pytest.mark.parametrize("make", [file, folder])
-    def test_names_that_collide_where_case_is_ignored(self, out, monkeypatch, make, overwrite):
-        def ignoring_case(function):
-            return lambda *names, **options: function(
-                *(name.lower() if isinstance(name, bytes) else name for name in names), **options
-            )
+    def test_a_file_past_the_largest_size_costs_no_other(self, out, monkeypatch):
+        def check():
+            resource.setrlimit(resource.RLIMIT_FSIZE, (250, 250))
+            with fails(Status.TOO_LARGE, "cannot write a"):
+                deliver(".", [*ONE, file(b"b", 3)], DATA + b"new")
 
-        for function in "stat", "open", "mkdir", "link", "rename":
-            monkeypatch.setattr(os, function, ignoring_case(getattr(os, function)))
-        with fails(Status.REFUSED, "README collides with another name"):
-            deliver(out, [make(b"readme"), make(b"README")], overwrite=overwrite)
+        as_ordinary_user(out, check)
+        assert (out / "b").read_bytes() == b"new"
+        refuse(monkeypatch, "lseek", errno.EINVAL)
+        with fails(Status.TOO_LARGE, "huge is too large"), prepared(out, [file(b"huge", 1 << 32)]):
+            pytest.fail("the manifest alone shows it")
+
+    def test_a_staged_file_that_vanishes_does_not_come_back_as_holes(self, out):
+        entries = [file(b"%d" % number, 5) for number in range(90)]
+        with prepared(out, entries) as (sink, candidates):
+            fill(sink, candidates, DATA)
+            next(out.glob(".ncb-partial-*/0")).unlink()
+            with fails(Status.IO_ERROR, "cannot write 0"):
+                sink.commit()
+
+    def test_many_omissions_are_counted_in_the_reason_and_listed_in_the_details(self, out):
+        entries = [file(b"name-%03d" % number) for number in range(100)]
+        for entry in entries:
+            (out / entry.name.decode()).write_bytes(b"other")
+        with pytest.raises(TransferError, match=r"name-001, .* \(and \d+ more\)$") as caught:
+            deliver(out, entries)
+        assert len(caught.value.reason) <= limits.MAX_REASON_BYTES and len(caught.value.details) == 100
+
+    def test_a_folder_keeps_the_setgid_bit_that_it_had(self, out):
+        (out / "d").mkdir()
+        (out / "d").chmod(0o2770)
+        deliver(out, [folder(b"d")], overwrite=True)
+        assert stat.S_IMODE((out / "d").stat().st_mode) == 0o2755
 
     def test_offsets_past_4_gib(self, out, monkeypatch):
         monkeypatch.setattr(os, "fstatvfs", lambda _: os.statvfs_result((4096, 4096, *[1 << 40] * 8)))
@@ -313,6 +356,35 @@ class TestOrdinaryUser:
             "d/e/a": (0o100444, MTIME_NS, DATA[::-1]),
         }
 
+    @either_way
+    @pytest.mark.parametrize("mode", [0o555, 0o000, 0o644, 0o300])
+    def test_the_modes_of_our_last_transfer_do_not_shut_out_the_next(self, out, overwrite, mode):
+        entries = [folder(b"d", mode=mode), folder(b"e", 0, mode), file(b"a", len(DATA), 1, mode)]
+
+        def check():
+            deliver(".", entries, DATA)
+            assert deliver(".", [*entries, file(b"new", 3, 1)], DATA + b"new", overwrite=overwrite) == [4]
+            for path in "d", "d/e", "d/e/a":
+                assert stat.S_IMODE(os.stat(path).st_mode) == mode
+                os.chmod(path, 0o700)
+
+        as_ordinary_user(out, check)
+        assert (out / "d" / "e" / "new").read_bytes() == b"new"
+
+    def test_a_folder_that_is_not_ours_to_unlock_costs_only_what_must_change_in_it(self, out):
+        entries = [folder(b"d"), file(b"same", 200, 0), file(b"new", 200, 0), file(b"next", 50)]
+
+        def check():
+            deliver(".", entries[:2], DATA[:200])
+            os.chmod("d", 0o500)
+            with prepared(".", entries) as (sink, candidates):
+                assert fill(sink, candidates, DATA) == [4]
+                with fails(Status.IO_ERROR, "cannot create d/new: Permission denied; check[^;]*$"):
+                    sink.commit()
+
+        as_ordinary_user(out, check)
+        assert (out / "next").read_bytes() == DATA[400:] and stat.S_IMODE((out / "d").stat().st_mode) == 0o500
+
     def test_a_partial_file_that_was_already_made_read_only_is_resumed(self, out):
         def check():
             with prepared(".", ONE, resumable=True) as (sink, candidates):
@@ -337,7 +409,7 @@ class TestOrdinaryUser:
     def test_a_folder_that_cannot_be_entered_is_named(self, out):
         def check():
             os.mkdir("d", 0)
-            with fails(Status.IO_ERROR, "cannot look at d/a: Permission denied"):
+            with fails(Status.IO_ERROR, "cannot look at d: Permission denied"):
                 deliver(".", [folder(b"d"), file(b"a", len(DATA), 0)], DATA)
             os.rmdir("d")
 

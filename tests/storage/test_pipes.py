@@ -1,6 +1,8 @@
+import fcntl
 import io
 import os
 import random
+import resource
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -59,6 +61,21 @@ def test_a_sink_waits_for_its_reader_and_loses_nothing(buffering, blocking):
             sink.write(0, memoryview(data))
             assert sink.commit() == () and sink.activity > 10
         assert copy.result(60) == data
+
+
+def test_descriptors_past_1023():
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(limit[0], 2048), limit[1]))
+    low = os.pipe()
+    reading, writing = (fcntl.fcntl(each, fcntl.F_DUPFD, 1024) for each in low)
+    for each in low:
+        os.close(each)
+    os.set_blocking(writing, False)
+    with ThreadPoolExecutor(1) as pool, open(reading, "rb", 0) as reader, open(writing, "wb", 0) as writer:
+        written = pool.submit(PipeSink(writer).write, 0, memoryview(bytes(300_000)))
+        source = PipeSource(reader, "high")
+        assert sum(len(read(source, 300_000) or b"") for _ in range(50) if not written.done()) > 200_000
+        written.result(60)
 
 
 def test_each_block_reaches_the_reader_at_once():

@@ -7,13 +7,13 @@ class FolderDisk:
     pipe = False
     spent = 0.0
 
-    def __init__(self, path):
-        self.path = path
+    def __init__(self, path, owner="anyone"):
+        self.path, self._owner = path, owner
         self._sinks = []
-        path.mkdir()
+        path.mkdir(exist_ok=True)
 
     def open_sink(self):
-        self._sinks.append(FolderSink(str(self.path), overwrite=True))
+        self._sinks.append(FolderSink(str(self.path), overwrite=True, owner=self._owner))
         return self._sinks[-1]
 
     def crash(self):

@@ -26,19 +26,26 @@ class MemorySource(Slow):
         self.content, self.title, self.manifest = content, title, manifest
         self.size = None if chunk else len(content)
         self.origin = hashlib.sha256(title.encode()).digest()[:8]
-        self.changed = False
+        self.changed = self.touched = False
+        self.unreadable_from = None
         self._chunk = chunk
 
     def read(self, offset, buffer):
         self.spend("read")
+        if self.unreadable_from is not None and offset >= self.unreadable_from:
+            raise TransferError(Status.IO_ERROR, "the source cannot be read")
         part = self.content[offset : offset + min(len(buffer), self._chunk or len(buffer))]
         buffer[: len(part)] = part
         return len(part)
 
-    def confirm_unchanged(self):
-        self.spend("confirm_unchanged")
+    def find_doubtful(self):
+        self.spend("find_doubtful")
         if self.changed:
-            raise TransferError(Status.SOURCE_CHANGED, "the source changed")
+            raise self.changed_at(0, 0)
+        return Ranges([(0, self.size)] if self.touched else [])
+
+    def changed_at(self, offset, length):
+        return TransferError(Status.SOURCE_CHANGED, "the source changed")
 
 
 class Disk(Slow):
@@ -98,4 +105,5 @@ class MemorySink:
         return ("copy",)
 
     def close(self, *, resumable):
-        pass
+        if not resumable:
+            self._disk.blocks.clear()

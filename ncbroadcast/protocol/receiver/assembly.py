@@ -124,9 +124,10 @@ class Assembly:
             self.end = end
             self._commit_if_whole()
 
-    def close(self, *, resumable: bool) -> None:
+    def close(self) -> None:
+        """What is stored is kept, whatever went wrong: it will be checked before it is used again."""
         self._closed = True
-        resumable &= self._flow.rereadable
+        resumable = self._flow.rereadable
         self._decoders.clear()
         self._parked.clear()
         self._outbox.jobs.append(

@@ -44,14 +44,6 @@ _OUTCOME_RETRY_PER_RECEIVER = 0.004  # all finish at once, and their repeats mus
 _JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
 _JOINS_PER_DATAGRAM = 3  # heard, so that one forged offer cannot aim a flood at another host
 _MULTICAST_TIMEOUT = 2.0  # of silence on the group, after which unicast is asked for
-_RESUMABLE = (
-    Status.TIMEOUT,
-    Status.INTERRUPTED,
-    Status.STALLED,
-    Status.REPLACED,
-    Status.LATE,
-    Status.SOURCE_CHANGED,
-)
 _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
     Status.STALLED: "the sender gave up on this receiver, which was making no progress",
@@ -214,7 +206,7 @@ class Reception:
     def abandon(self) -> None:
         """Stops without a word, keeping what is stored for a sender that has started again."""
         if self._assembly and self.state is State.RECEIVING:
-            self._assembly.close(resumable=True)
+            self._assembly.close()
         self.state, self.status = State.CLOSED, Status.REPLACED
 
     def finish(self, outcome: tuple[str, ...] | TransferError, now: float) -> None:
@@ -226,7 +218,11 @@ class Reception:
         self.state = State.LINGERING
         self._repeats.shortest = _OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER
         self._repeats.restart(now)
-        self._assembly.close(resumable=self.status in _RESUMABLE)
+        self._assembly.close()
+        for detail in () if isinstance(outcome, tuple) else outcome.details:
+            self._outbox.notice("left-out", detail)
+        if self.status == Status.VERIFIED and self.offer.size is None and not self._assembly.stored_bytes:
+            self._outbox.notice("empty", f"the stream from {self.offer.sender} is empty")
         self._outbox.events.append(
             Received(
                 transfer=self.transfer.hex(),
@@ -261,7 +257,9 @@ class Reception:
         if self._assembly is None:
             if self._writer.sequence >= _JOINS_PER_DATAGRAM * (1 + self.reporter.heard):
                 return []
-            return self._writer.write(Join(self._settings.name, self._settings.identity, cookie))
+            return self._writer.write(
+                Join(self._settings.name, self._settings.identity, cookie, *self._settings.marks)
+            )
         reports = self.reporter.reports(self._assembly, self.status, self._reason, cookie, now)
         needs_packets = any(wants for report in reports for _, wants in report.needs)
         self._watch.handle_reported(now, needs_packets=needs_packets)

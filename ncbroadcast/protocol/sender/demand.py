@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 
 from ncbroadcast.protocol.flow import Flow
-from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.ranges import Ranges
 
 _FEW_MEMBERS = 32  # for fewer, it is worked out afresh at every turn

@@ -4,7 +4,8 @@ import hmac
 from collections.abc import Iterable, Iterator
 
 from ncbroadcast.protocol.machine import Address
-from ncbroadcast.protocol.sender.members import Member, Members
+from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.wire.messages import ID_BYTES
 
 Targets = tuple[Address | None, ...]  # None stands for the group

@@ -16,7 +16,8 @@ from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.lobby import Lobby
-from ncbroadcast.protocol.sender.members import Member, Members
+from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.polling import Poller
 from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.short_headers import ShortHeaders
@@ -94,7 +95,12 @@ class Sender(Machine):
             return math.inf
         data_at = max(self._pacer.ready_at, self._schedule.ready_at())
         phase_at = self._tick_at if self._started else self._lobby.deadline
-        timers = self._announcer.deadline, self._members.welcome_at, self._poller.deadline, self._watch_at
+        timers = (
+            self._announcer.deadline,
+            self._members.rosters.deadline,
+            self._poller.deadline,
+            self._watch_at,
+        )
         return min(data_at, phase_at, *timers)
 
     def advance(self, now: float) -> None:
@@ -196,7 +202,7 @@ class Sender(Machine):
         if premature or report.seen > self._writer.sequence:
             self.outbox.dropped["impossible"] += 1
             return
-        if not member.confirmed:
+        if self._members.admit(member, report, self._writer.sequence):
             self._admit(member, now)
         if report.poll > member.report.poll and (asked := self._pacer.departure_of(report.poll)):
             self._poller.handle_response_time(now - asked.time)
@@ -213,7 +219,6 @@ class Sender(Machine):
             self._checks.add(report.check)
 
     def _admit(self, member: Member, now: float) -> None:
-        self._members.confirm(member)
         self._demand.expire()
         if member.unicast:
             self._destinations.refresh()

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
-from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
 
@@ -107,8 +107,6 @@ class Poller:
         self, members: list[Member], suspect: Path | None, fresh_since: float, now: float
     ) -> Poll | None:
         """Asks the most congested, and a few others in turn, unless they have just reported."""
-        if not members:
-            return None
         worst = sorted((each for each in members if each.active), key=lambda each: each.path.headroom)
         chosen = {*worst[:_SAMPLED_WORST], *(each for each in members if each.path is suspect)}
         for _ in range(_SAMPLED_IN_TURN):

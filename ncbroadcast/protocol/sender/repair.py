@@ -7,7 +7,7 @@ from operator import and_
 from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
 from ncbroadcast.coding.codec import SEEDS
 from ncbroadcast.protocol.sender.hedging import Hedge
-from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.wire.messages import Coded, Data, Run
 
 _WORTH_A_ROUND = 32  # packets: fewer are not sent uncoded in a round of their own

@@ -6,7 +6,7 @@ from functools import partial
 from ncbroadcast.coding import Scheme
 from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.hedging import Hedge
-from ncbroadcast.protocol.sender.members import Member
+from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.ranges import Ranges

@@ -1,14 +1,14 @@
 """Turns a source into finished blocks, through jobs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
-from ncbroadcast.protocol.ports import Source
+from ncbroadcast.protocol.ports import RereadableSource, Source
 from ncbroadcast.protocol.timers import Stall, sync_timeout
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
@@ -88,9 +88,14 @@ class Supply(ABC):
 
 
 class FileSupply(Supply):
-    """Reads any block, as often as it is wanted, and notices if it reads differently."""
+    """Reads any block, as often as it is wanted, and notices if it reads differently.
 
-    def __init__(self, source: Source, layout: Layout, outbox: Outbox) -> None:
+    Before it vouches for the end, it reads again whatever the source has doubts about.
+    """
+
+    _source: RereadableSource
+
+    def __init__(self, source: RereadableSource, layout: Layout, outbox: Outbox) -> None:
         super().__init__(source, layout, outbox)
         self.available.add(0, layout.blocks)
         self._digests = bytearray(DIGEST_BYTES * layout.blocks)
@@ -108,7 +113,7 @@ class FileSupply(Supply):
     def advance(self, floor: int, *, awaited: bool) -> None:
         if awaited and not self._confirming and self._hashed.covers(0, self._layout.blocks):
             self._confirming = True
-            self._submit(self._source.confirm_unchanged, self._vouch)
+            self._submit(self._source.find_doubtful, lambda doubtful: self._vouch(self._blocks_of(doubtful)))
 
     def digests_from(self, first: int) -> Digests | None:
         if not self._layout.manifest_blocks <= first < self._layout.blocks:
@@ -146,12 +151,18 @@ class FileSupply(Supply):
         if self._digests[slot] == blocks.stated_digest(block):
             then(block)
         else:
-            self._fail(
-                TransferError(Status.SOURCE_CHANGED, "the source changed while it was sent: send it again")
-            )
+            self._fail(self._source.changed_at(*self._layout.span(index)))
 
-    def _vouch(self, _: None) -> None:
-        self.end = self._layout.blocks, self._fingerprint
+    def _blocks_of(self, content: Ranges) -> Iterator[int]:
+        capacity, first = self._layout.capacity, self._layout.manifest_blocks
+        runs = Ranges((start // capacity, -(-stop // capacity)) for start, stop in content)
+        return (first + index for run in runs for index in range(*run))
+
+    def _vouch(self, doubtful: Iterator[int]) -> None:
+        if (index := next(doubtful, None)) is None:
+            self.end = self._layout.blocks, self._fingerprint
+        else:
+            self._fetch_content(index, lambda block: self._vouch(doubtful))
 
 
 class StreamSupply(Supply):
@@ -195,6 +206,9 @@ class StreamSupply(Supply):
         block, length = result
         if length == 0:
             self.end = self._next, self._fingerprint
+            if not self.size:
+                cure = "if the program that feeds it failed, send with --from-command, which notices"
+                self._outbox.notice("empty", f"the stream is empty: {cure}")
         elif length:
             self._held[self._next] = block
             self.available.add(self._next, self._next + 1)
@@ -204,4 +218,6 @@ class StreamSupply(Supply):
 
 
 def supply_for(source: Source, flow: Flow, outbox: Outbox) -> Supply:
-    return (FileSupply if flow.rereadable else StreamSupply)(source, flow.layout, outbox)
+    if flow.rereadable:
+        return FileSupply(cast(RereadableSource, source), flow.layout, outbox)
+    return StreamSupply(source, flow.layout, outbox)

@@ -1,7 +1,8 @@
 """Gives up on members that answer and yet get nowhere, without blaming them for honest slow work."""
 
 from ncbroadcast.errors import Status
-from ncbroadcast.protocol.sender.members import Member, Members
+from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.protocol.timers import sync_timeout

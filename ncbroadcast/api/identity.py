@@ -1,0 +1,34 @@
+"""Who a receiver says it is. Nothing is stored, since a disk may be cloned, shared or about to be wiped."""
+
+import hashlib
+import os
+import socket
+from contextlib import ExitStack, suppress
+
+from ncbroadcast.net.interfaces import Interface
+from ncbroadcast.wire.messages import ID_BYTES
+
+_MOST_ALIKE = 1024
+
+
+def claim_identity(name: str, destination: str, stack: ExitStack) -> bytes:
+    """The same after a restart. Receivers that are alike, and run at once on one host, are numbered."""
+    for number in range(_MOST_ALIKE):
+        identity = _digest(name, destination, *[str(number)] * bool(number))
+        # An abstract socket's name is a lock that is local to a host, and leaves no file behind.
+        lock = socket.socket(socket.AF_UNIX)
+        with suppress(OSError):
+            lock.bind(f"\0ncbroadcast/receiver/{identity.hex()}")
+            stack.enter_context(lock)
+            return identity
+        lock.close()
+    return os.urandom(ID_BYTES)
+
+
+def marks_of(interface: Interface) -> tuple[bytes, bytes]:
+    """Digests of the hardware address and of this host's own address. Clones differ in both."""
+    return _digest(interface.hardware or interface.address), _digest(interface.address)
+
+
+def _digest(*parts: str) -> bytes:
+    return hashlib.sha256(os.fsencode("\0".join(parts))).digest()[:ID_BYTES]

@@ -1,0 +1,47 @@
+"""One receiver, as the sender knows it."""
+
+from ncbroadcast.events import Peer
+from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.sender.identities import Identity
+from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.messages import Join, Report
+
+
+class Member:
+    """One receiver. It is `confirmed` once a report proves that it hears us."""
+
+    def __init__(self, party: bytes, number: int, join: Join, address: Address, now: float) -> None:
+        self.party, self.number, self.name, self.address = party, number, join.name, address
+        self.identity = Identity.of(join, address)
+        self.confirmed = False
+        self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
+        self.given_name = join.name  # `name` is made unique
+        self.unicast = False
+        self.sequence = 0  # of the newest datagram from it
+        self.report = Report(seen=0, held=0, heard=0, wanted=Ranges())
+        self.path = Path()
+        self.heard_at = self.progress_at = now
+        self.unanswered, self.asked_at = 0, now  # polls in a row, and when the first was sent
+        self.quiet = False  # has stopped answering polls
+        self.lagging = False  # receives far less than most
+        self.down = False  # reported as out of touch
+        self.status: str | None = None
+        self.reason = ""
+
+    @property
+    def active(self) -> bool:
+        """Whether repairs wait for it and are made for it."""
+        return not (self.quiet or self.lagging or self.status)
+
+    def awaits_end(self, end: int) -> bool:
+        """Whether all that it is waiting for may be to hear that there are `end` blocks."""
+        first = self.report.wanted.first_from(0)
+        return not self.quiet and self.report.check is None and (first is None or first >= end)
+
+    def describe(self) -> Peer:
+        state = "silent" if self.down else "lagging" if self.lagging else "receiving"
+        if state == "receiving" and not self.report.wanted:
+            state = "checking" if self.report.check is not None else "storing"
+        status, loss = str(self.status or state), round(self.path.loss, 4)
+        return Peer(self.name, self.address[0], status, self.reason, self.report.stored, loss, self.unicast)
