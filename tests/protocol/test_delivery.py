@@ -152,3 +152,39 @@ def coded_packets_on_the_wire(coding, heard):
     world.run()
     assert delivered(sender, receivers)
     return sender.summary.coded_packets, bool(dependent)
+
+
+def test_a_stream_repairs_even_a_receiver_that_loses_far_more_than_the_rest():
+    world = World()
+    receivers = [world.add_receiver(Link(loss=loss)) for loss in (0, 0, 0.7)]
+    source = MemorySource(world.random.randbytes(60_000), chunk=1000)
+    sender = world.add_sender(source, receivers=3, packet_size=100, block_packets=20, mbit=1)
+    world.keeps_progress = True
+    world.run()
+    assert delivered(sender, receivers)
+    assert "lagging" not in {peer.status for each in sender.seen(Progress) for peer in each.receivers}
+
+
+def test_hedging_saves_rounds_at_the_end():
+    def seconds(hedges):
+        total = 0
+        for seed in range(3):
+            world = World(seed)
+            world.add_receivers(4, loss=0.2, delay=0.1)
+            sender = world.add_sender(300_000, receivers=4, packet_size=100, mbit=10)
+            sender.settings = sender.settings._replace(hedges=hedges)
+            world.run()
+            total += world.now
+        return total
+
+    assert seconds(True) < 0.9 * seconds(False)
+
+
+def test_a_block_that_its_only_receiver_missed_whole_is_sent_uncoded_again():
+    world = World(keeps_log=True)
+    world.add_receiver()
+    sender = world.add_sender(200_000, receivers=1, mbit=1, packet_size=100, scheme=Coding("rlnc"))
+    world.add_receiver(start=1.5)
+    world.run()
+    kinds = [each[header.KIND] for _, burst in sender.log for each in burst]
+    assert sender.summary.coded_packets > 1000 and kinds.count(Kind.MIX) < sender.summary.coded_packets - 1000

@@ -1,16 +1,19 @@
 """The sender against hand-made datagrams."""
 
+import math
 import os
+
+import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.coding import Coding
-from ncbroadcast.events import Notice
+from ncbroadcast.events import Notice, Progress, Started
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import HELLO, Join, Offer, Report, Roster
+from ncbroadcast.wire.messages import HELLO, Data, Digests, Join, Offer, Poll, Report, Roster
 from tests.support.memory import MemorySource
 
 HERE, ELSEWHERE = ("10.0.0.2", 1000), ("10.0.0.3", 1000)
@@ -82,3 +85,93 @@ def test_a_damaged_packet_is_not_blamed_on_a_peers_version_or_key():
     assert notices() == [] and sender.outbox.dropped == {"version": 1, "sealed": 1}
     exchange(sender, damaged * 2, HERE, 3.0)  # as if it had been started again with other settings
     assert notices() == ["version", "sealed"]
+
+
+class Joined:
+    """One receiver's part, played by hand."""
+
+    def __init__(self, sender, party=b"receiver", now=0.0):
+        self.sender, self.party, self.writer = sender, party, Writer(sender.transfer, party, None)
+        self.say(Join("r", party), WANTING, now=now)
+
+    def say(self, *said, now=0.0):
+        datagrams = [datagram for message in said for datagram in self.writer.write(message)]
+        return messages(exchange(self.sender, datagrams, HERE, now))
+
+    def dismissals(self, message, now=0.0):
+        rosters = [each for each in self.say(message, now=now) if isinstance(each, Roster)]
+        return [status for roster in rosters for party, status in roster.dismissed if party == self.party]
+
+
+def events(sender, kind):
+    return [event for event in iter(sender.poll_event, None) if isinstance(event, kind)]
+
+
+def test_what_is_not_from_one_of_its_receivers_is_dropped():
+    sender = waiting_sender(2)
+    receiver = Joined(sender)
+    other_transfer = Writer(b"another!", bytes(8), None).write(Join("r", bytes(8)))
+    other_sender = Writer(sender.transfer, header.SENDER, None).write(Roster())
+    receiver.writer.sequence = 1
+    exchange(sender, other_transfer + other_sender + receiver.writer.write(WANTING), HERE)
+    receiver.say(WANTING._replace(seen=1000))
+    assert sender.outbox.dropped == {"not-ours": 2, "repeated": 1, "impossible": 1}
+
+
+def test_a_stranger_is_told_so():
+    receiver = Joined(waiting_sender(2))
+    receiver.party, receiver.writer = b"stranger", Writer(receiver.sender.transfer, b"stranger", None)
+    assert receiver.dismissals(WANTING) == ["timeout"]
+
+
+def test_an_outcome_is_acknowledged_as_often_as_it_is_told():
+    receiver, refusal = Joined(waiting_sender(2)), WANTING._replace(status="exists")
+    assert receiver.dismissals(refusal) == receiver.dismissals(refusal) == ["exists"]
+
+
+def test_one_that_leaves_before_the_start_is_forgotten_and_its_party_stays_out():
+    sender = waiting_sender(2)
+    receiver = Joined(sender)
+    receiver.say(WANTING._replace(status="interrupted"))
+    Joined(sender, b"the next")
+    assert not events(sender, Started) and receiver.dismissals(Join("r", b"receiver")) == ["timeout"]
+
+
+def test_with_no_number_to_wait_for_others_have_a_second_of_eager_offers():
+    sender = waiting_sender(None)
+    Joined(sender, now=10.0)
+    heard = [each for step in range(99) for each in messages(exchange(sender, [], HERE, 10 + step / 100))]
+    assert sum(isinstance(each, Offer) for each in heard) > 20 and not events(sender, Started)
+    exchange(sender, [], HERE, 11.01)
+    assert events(sender, Started)
+
+
+def test_once_closed_it_answers_nothing():
+    sender = waiting_sender()
+    receiver = Joined(sender)
+    sender.interrupt(0.0)
+    receiver.say()
+    assert receiver.say(HELLO, WANTING, now=5.0) == [] and sender.finished and sender.deadline() == math.inf
+
+
+def test_a_receivers_state_is_shown():
+    sender = waiting_sender()
+    receiver = Joined(sender)
+    receiver.say(WANTING._replace(wanted=Ranges(), check=1), now=1.0)
+    receiver.say(WANTING._replace(wanted=Ranges()), now=2.0)
+    assert [each.receivers[0].status for each in events(sender, Progress)] == ["checking", "storing"]
+
+
+def test_an_answer_to_an_earlier_poll_plans_no_repair():
+    sender = waiting_sender()
+    receiver = Joined(sender)
+    assert any(isinstance(each, Poll) and each.blocks for each in receiver.say(now=0.1))
+    heard = receiver.say(WANTING._replace(poll=1, needs=((0, 1),)), now=0.1)
+    assert not any(isinstance(each, Data) for each in heard)
+
+
+@pytest.mark.parametrize("first", [0, 2, 1000])
+def test_digests_are_given_only_of_content(first):
+    receiver = Joined(waiting_sender())
+    heard = [each for now in (0.1, 0.2, 0.3) for each in receiver.say(WANTING._replace(check=first), now=now)]
+    assert not any(isinstance(each, Digests) for each in heard) and not receiver.sender.poll_job()

@@ -58,7 +58,7 @@ def test_disks_that_are_all_slow_set_the_pace_and_nothing_is_sent_twice():
 
 def test_a_long_last_look_at_the_source_is_waited_for():
     world, sender, _ = fleet(2)
-    sender.source.seconds["confirm_unchanged"] = 300
+    sender.source.seconds["find_doubtful"] = 300
     world.run()
     assert sender.summary.ok and world.now > 300
 
@@ -106,7 +106,7 @@ def test_a_sync_that_never_ends_is_given_up_with_no_sender_to_say_so():
     assert host.outcome.status == "stalled" and world.now > 600
 
 
-@pytest.mark.parametrize("call", ["read", "confirm_unchanged"])
+@pytest.mark.parametrize("call", ["read", "find_doubtful"])
 def test_a_source_that_never_answers_fails_the_transfer(call):
     world, sender, (host,) = fleet(1)
     sender.source.seconds[call] = math.inf
@@ -156,3 +156,42 @@ def test_a_receiver_that_restarts_often_and_gets_further_each_time_is_served_to_
         world.at(1.1 * number, host.start)
     world.run()
     assert sender.summary.ok and len(host.seen(Started)) > 9
+
+
+def test_a_slow_disk_that_keeps_working_is_not_stalled():
+    world, sender, (host,) = fleet(1, timeout=10)
+    host.disk.seconds["write"] = 25
+    world.run()
+    assert sender.summary.ok
+
+
+def test_a_receiver_that_restarts_for_ever_and_gets_no_further_is_turned_away():
+    world, sender, (host,) = fleet(1, timeout=5)
+    host.disk.seconds["commit"] = 2
+    for number in range(1, 60):
+        world.at(number, host.start)
+    world.run(seconds=20)
+    assert not sender.summary.ok and host.notices("passed-over")
+
+
+def test_a_receiver_that_stops_answering_holds_up_no_round():
+    world, _, (silent, other) = fleet(2, 300, mbit=1)
+    other.link.loss = 0.2
+    world.at(0.1, silent.crash)
+    world.run(lambda: other.disk.copies, seconds=3)
+
+
+@pytest.mark.parametrize("wait", ["for the start", "for a stream's producer", "for its turn"])
+def test_a_receiver_that_is_kept_waiting_is_not_stalled(wait):
+    world = World()
+    hosts = world.add_receivers(3)
+    source = MemorySource(bytes(400_000 if "turn" in wait else 1000), chunk=100 if "stream" in wait else None)
+    sender = world.add_sender(source, receivers=3 + ("start" in wait), timeout=4, mbit=1, **TINY)
+    if "start" in wait:
+        world.add_receiver(start=5)
+    elif "stream" in wait:
+        world.at(0.1, lambda: sender.pause_jobs(5))
+    else:
+        hosts[0].link.loss = 0.7
+    world.run()
+    assert sender.summary.ok
