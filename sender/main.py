@@ -72,6 +72,10 @@ def ncb_send(
         str | None,
         option("--stream-name", "NAME", "The file name for a stream.", TRANSFER, show_default="stdin"),
     ] = None,
+    fixed_rate: Annotated[
+        str | None,
+        option("--fixed-rate", "RATE", "Send at this rate without adapting, on a link of your own.", NETWORK),
+    ] = None,
     group: shared.Group = DEFAULT_GROUP,
     port: shared.Port = DEFAULT_PORT,
     ttl: Annotated[
@@ -105,6 +109,7 @@ def ncb_send(
         wait=wait,
         timeout=timeout,
         rate=parse_rate("--rate", rate),
+        fixed_rate=parse_rate("--fixed-rate", fixed_rate),
         coding=Coding(scheme, g, partition, strategy, merge),
         block_packets=block_packets,
         packet_size=packet_size,

@@ -47,6 +47,7 @@ async def send(
     wait: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     rate: float | None = None,
+    fixed_rate: float | None = None,
     coding: Scheme | None = None,
     block_packets: int | None = None,
     packet_size: int | None = None,
@@ -62,7 +63,7 @@ async def send(
 ) -> Summary:
     """Sends files and folders, a binary stream or a command's output, and says who has a verified copy.
 
-    The keywords mean what the options of `ncb-send` do; `rate` is in bit/s. `on_event` is called with
+    The keywords mean what the options of `ncb-send` do; rates are in bit/s. `on_event` is called with
     every event, and must not block. Setting `start` ends the wait for receivers. Setting `stop` ends
     the transfer with a summary; cancelling ends it without one. Receivers are told either way.
 
@@ -73,6 +74,9 @@ async def send(
     require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--timeout", timeout, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--rate", rate, _LEAST_RATE, 10**12, "bit/s")
+    require_between("--fixed-rate", fixed_rate, _LEAST_RATE, 10**12, "bit/s")
+    if rate is not None and fixed_rate is not None:
+        raise UsageError("--rate is a cap and --fixed-rate the rate itself: give one of them")
     require_between("--ttl", ttl, 0, 255)
     if coding is not None and not hasattr(coding, "plan"):
         raise UsageError(f"coding is a scheme such as Coding('rlnc'), not {coding!r}")
@@ -95,7 +99,8 @@ async def send(
         receivers=receivers,
         wait=wait,
         timeout=timeout,
-        rate=rate,
+        rate=rate or fixed_rate,
+        fixed_rate=fixed_rate is not None,
         key=key,
         hedges=scheme == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
         set_bytes=set_bytes,

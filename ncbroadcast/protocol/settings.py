@@ -21,6 +21,7 @@ class SenderSettings(NamedTuple):
     wait: float | None = None
     timeout: float = DEFAULT_TIMEOUT
     rate: float | None = None  # bit/s
+    fixed_rate: bool = False  # whether `rate` is kept to, and not only a cap
     key: bytes | None = None
     hedges: bool = False  # whether a round may be longer than its scheme planned
     set_bytes: int | None = None  # the room for a coded packet's members, if it is limited

@@ -1,8 +1,12 @@
 """The rate finds the link. Time is virtual, so these figures are the same on any machine."""
 
+from statistics import median
+
 import pytest
 
-from tests.support.virtual import World
+from tests.protocol.paths import RandomPath, measure
+from tests.support.medium import Medium
+from tests.support.virtual import Link, World
 
 SIZE = 10_000_000
 
@@ -72,4 +76,59 @@ def test_it_backs_off_when_a_socket_overflows():
 
 def test_it_finds_a_policer_that_has_no_queue():
     seconds, airtime = run(1000, policer_mbit=10)
-    assert airtime < 3 and seconds < 1.5 * 8 * SIZE / 10e6
+    assert airtime < 1.2 and seconds < 1.2 * 8 * SIZE / 10e6
+
+
+def test_a_fixed_rate_is_kept_whatever_is_lost():
+    world = World()
+    world.add_receivers(2, policer_mbit=6)
+    sender = world.add_sender(2_000_000, receivers=2, mbit=1000, rate=8e6, fixed_rate=True)
+    world.run()
+    assert sender.summary.ok and 0.95 * 8e6 < 8 * sender.bytes_sent / world.now <= 1.01 * 8e6
+
+
+def test_digests_keep_to_the_cap():
+    world = World()
+    (host,) = world.add_receivers(1)
+    tiny = {"receivers": 1, "packet_size": 100, "block_packets": 2}
+    first = world.add_sender(300_000, **tiny)
+    world.run()
+    again, began = world.add_sender(first.source, rate=64e3, **tiny), world.now
+    world.run()
+    assert len(host.disk.copies) == 2 and again.bytes_sent > 58_000
+    assert 8 * again.bytes_sent / (world.now - began) < 1.03 * 64e3
+
+
+def test_loss_that_it_causes_is_not_called_the_networks():
+    world = World()
+    world.add_receivers(2, policer_mbit=2)
+    sender = world.add_sender(1_500_000, receivers=2, mbit=1000)
+    world.run()
+    summary = sender.summary
+    assert summary.coded_packets > 0.05 * summary.systematic_packets
+    assert summary.fewest_packets < summary.systematic_packets + summary.coded_packets / 2
+
+
+def test_one_of_two_on_a_slow_port_does_not_hold_the_other():
+    world = World()
+    fast, slow = world.add_receiver(), world.add_receiver(Link(mbit=5))
+    sender = world.add_sender(SIZE, receivers=2)
+    world.run()
+    assert sender.summary.ok and fast.finished_at < 2 and slow.finished_at < 1.3 * 8 * SIZE / 5e6
+
+
+def test_beacons_are_not_taken_for_a_queue():
+    world = World()
+    world.medium = Medium(12, beacon=0.1)
+    world.add_receivers(2, loss=0.1)
+    sender = world.add_sender(SIZE, receivers=2, mbit=1000)
+    world.run()
+    assert world.now < 1.25 * 8 * sender.bytes_sent / 12e6 and sender.bytes_sent < 1.25 * SIZE
+
+
+def test_random_paths():
+    """The slow ones among the benchmark's first, since they are quick to simulate."""
+    seeds = [seed for seed in range(80) if RandomPath.draw(seed).mbit < 4][:24]
+    speeds, airtimes = zip(*map(measure, seeds), strict=True)
+    assert len(seeds) == 24 and median(speeds) > 0.9 and min(speeds) > 0.65
+    assert median(airtimes) < 1.06 and max(airtimes) < 1.35

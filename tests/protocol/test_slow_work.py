@@ -150,7 +150,7 @@ def test_receivers_in_a_loop_cannot_keep_the_sender_going(fate):
 
 
 def test_a_receiver_that_restarts_often_and_gets_further_each_time_is_served_to_the_end():
-    world, sender, (host,) = fleet(1, 150, mbit=0.1)
+    world, sender, (host,) = fleet(1, 150, mbit=1)
     host.disk.seconds["write"] = 0.1
     for number in range(1, 13):
         world.at(1.1 * number, host.start)

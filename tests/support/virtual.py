@@ -37,6 +37,7 @@ class Link:
     corrupt: float = 0.0
     mtu: int = 9000
     multicast: bool = True
+    retries: bool = False  # whether unicast is spared the loss, as on a radio
     up: bool = True
     policer_mbit: float = math.inf  # drops what goes over, with no queue
     reads_per_second: float = math.inf  # datagrams; the socket overflows with the rest
@@ -187,9 +188,12 @@ class SenderHost(Host):
             start, size = max(now, self._link_free_at), wire_size(transmit.datagrams)
             self._link_free_at = start + size / self._rate
             self.bytes_sent += size
+            datagrams, time = transmit.datagrams, self._link_free_at
+            if self.world.medium:
+                datagrams, time = self.world.medium.carry(datagrams, time, multicast=destination is None)
             for host in self.world.receivers:
                 if destination == host.address or (destination is None and host.link.multicast):
-                    host.carry_down(transmit.datagrams, self.address, destination is None, self._link_free_at)
+                    host.carry_down(datagrams, self.address, destination is None, time)
         self._free_at = self._link_free_at - SEND_BUFFER / self._rate
         self.machine.handle_sent(round(max(0, self._link_free_at - now) * self._rate), now)
 
@@ -198,7 +202,7 @@ class ReceiverHost(Host):
     def __init__(self, world, address, link, disk, settings):
         super().__init__(world, address)
         self.link, self.disk, self.settings = link, disk, settings
-        self.port_drops = 0
+        self.port_drops = self.offered = self.erased = 0
         self._port_free_at = 0.0
         self._policer, self._socket = Bucket(30_000), Bucket(100)
         self._erasure = self._erasure_for = None
@@ -243,7 +247,9 @@ class ReceiverHost(Host):
             self._erasure_for = link.loss, link.burst
             self._erasure = Erasure(link.loss, link.burst, self.world.random.getrandbits(32))
         drops = self._erasure.drops
-        datagrams = [each for each in datagrams if not drops() and len(each) + 28 <= link.mtu]
+        offered, lossy = len(datagrams), link.loss and (multicast or not link.retries)
+        datagrams = [each for each in datagrams if not (lossy and drops()) and len(each) + 28 <= link.mtu]
+        self.offered, self.erased = self.offered + offered, self.erased + offered - len(datagrams)
         self._carry(datagrams, time, lambda batch: self.deliver(batch, source, multicast))
 
     def _queue_at_port(self, datagrams, time):
@@ -264,9 +270,8 @@ class ReceiverHost(Host):
             datagrams = [each for each in datagrams if not self.link.drop_feedback(each)]
         for host in self.world.senders:
             if host.address in transmit.destinations:
-                self._carry(
-                    datagrams, self.world.now, lambda batch, to=host: to.deliver(batch, self.address, True)
-                )
+                time = self.world.medium.hold("up", self.world.now) if self.world.medium else self.world.now
+                self._carry(datagrams, time, lambda batch, to=host: to.deliver(batch, self.address, True))
 
     def _carry(self, datagrams, time, deliver):
         link, chance, prompt = self.link, self.world.random.random, datagrams
@@ -296,6 +301,7 @@ class World:
         self.random = random.Random(seed)
         self.now = 0.0
         self.senders, self.receivers = [], []
+        self.medium = None
         self.keeps_log, self.keeps_progress = keeps_log, keeps_progress
         self._agenda, self._order, self._pool = [], itertools.count(), {}
 

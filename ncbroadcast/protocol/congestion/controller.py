@@ -1,192 +1,250 @@
 """Finds the sending rate: as fast as the slowest receiver that is not far slower than most.
 
-Loss alone does not slow it. A growing queue or an overflowing socket does (see path.py), and so
-does loss that a trial shows to depend on the rate, as at a policer or a very short queue.
+Neither loss nor delay is congestion by itself. A queue that stands is, and so is loss that falls when the
+rate does. docs/architecture.md has the reasoning, and constants.py every number.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
 from enum import Enum, auto
-from statistics import median_low
+from statistics import median_high
+from typing import NamedTuple
 
-from ncbroadcast.protocol.congestion.path import Path
-
-_INITIAL_RATE = 2.5e6  # bytes a second, as every rate here
-_LEAST_RATE = 16e3
-_STARTUP_GAIN = 2.0
-_FLAT_ROUNDS = 6  # updates without a quarter more throughput
-_BOLD_AFTER = 8  # settling times without congestion
-_OUTPACED = 0.5  # a path this much slower than most is left to catch up later
-_QUORUM, _QUORUM_HORIZONS = 3, 4  # with fewer paths in the news, older samples help to say what most can take
-
-# A long round trip may hide a standing queue, ours or another flow's. Easing off now and then shows it.
-_DRAIN_ROUND_TRIP = 0.002
-_DRAIN_GAIN = 0.4
-_FIRST_DRAIN_INTERVAL, _LONGEST_DRAIN_INTERVAL = 0.5, 20.0
-
-_SUSPECT_DELIVERY = 0.85  # of the usual
-_SUSPECT_AT_STARTUP = 0.7  # a trial now would hold back the search, so milder loss waits
-_TRIAL_GAIN = 0.75
-_TRIAL_DATAGRAMS = 250
-_TRIAL_SECONDS = 3.0
-_TRIAL_HOLD_OFF = 0.5  # after a trial that found nothing; doubles up to sixteen times that
+from ncbroadcast.protocol.congestion import constants
+from ncbroadcast.protocol.congestion.path import Path, Reading
+from ncbroadcast.protocol.congestion.trial import Trial
 
 
 class Phase(Enum):
     STARTING = auto()
-    STEADY = auto()
+    STEERING = auto()
+    TRYING = auto()
 
 
-@dataclass
-class _Trial:
-    """Slows down to see whether a path's loss falls."""
+class Ceiling(NamedTuple):
+    """A rate that caused loss. As in CUBIC, it is approached slowly, and once passed is soon left behind."""
 
-    path: Path
-    proof: float  # the delivery that would show this step to have helped
-    fallback: float  # the rate to go on with if it does not
-    proven: bool  # by an earlier step
-    expires: float
-    counts: tuple[int, int] | None = None  # the path's, once the lower rate has reached it
+    capacity: float
+    since: float
+    seconds: float
+
+    @classmethod
+    def after_loss(cls, earlier: "Ceiling | None", capacity: float, seconds: float, now: float) -> "Ceiling":
+        """One that is met again is known better, and kept for longer."""
+        if earlier and constants.DEEPEST_CUT < capacity / (constants.GROWTH * earlier.capacity) < 1:
+            capacity, seconds = (capacity + earlier.capacity) / 2, max(seconds, 2 * earlier.seconds)
+        return cls(capacity, now, min(seconds, constants.WARY_TRIALS * constants.LONGEST_TRIAL))
+
+    def at(self, now: float) -> float:
+        risen = (constants.GROWTH - 1) * ((now - self.since) / self.seconds) ** 4
+        return self.capacity * (1 - constants.NEGLIGIBLE_LOSS + risen)
 
 
 class Controller:
-    """Doubles the rate while STARTING, until a path is congested or throughput stops growing; then STEADY."""
+    """While a queue stands, what comes out of it is the capacity, and the rate is steered to keep it short.
 
-    def __init__(self, cap: float | None, now: float) -> None:
-        self._cap = cap or math.inf
-        self.rate = min(_INITIAL_RATE, self._cap)
-        self._phase = Phase.STARTING
-        self._recent: dict[Path, None] = {}
-        self._latest: list[Path] = []
-        self._news = False
-        self._peak = self._milestone = 0.0
-        self._flat_rounds = 0
-        self._congested_at = self._limited_at = -math.inf
-        self._drain_at, self._drain_interval = now, _FIRST_DRAIN_INTERVAL
-        self._draining: tuple[float, float] | None = None  # until when, and the rate to go back to
-        self._trial: _Trial | None = None
-        self._next_trial_at = now
-        self._hold_off = _TRIAL_HOLD_OFF
-        self._presumed_delivery = 1.0  # for paths that have had no trial: they likely share a medium
+    With no queue the rate grows, ever more boldly, until one stands or a trial finds loss to be ours.
+
+        STARTING -> STEERING   a queue stands, or throughput has stopped growing
+        either   -> TRYING     a path loses more than it did, or is due to be measured
+        TRYING   -> STEERING   the loss was ours; otherwise, back to where it came from
+    """
+
+    def __init__(self, cap: float, now: float, *, fixed: bool = False, leaves_behind: bool = True) -> None:
+        self.rate = cap if fixed else min(constants.INITIAL_RATE, cap)
+        self.phase = self._phase_before_trial = Phase.STARTING
+        self.throughput = 0.0
+        self.round = constants.SHORTEST_SPAN
+        self.worst: Path | None = None  # the path to hear from most often
+        self.limited_at = -math.inf  # when the network, and not this host, last set the rate
+        self._cap, self._fixed, self._leaves_behind = cap, fixed, leaves_behind
+        self._news: set[Path] = set()
+        self._readings: dict[Path, Reading] = {}
+        self._pause = 0.0  # the longest on any path: they likely share an access point
+        self._acknowledged = self._bytes_at_start = 0
+        self._first_flight: float = constants.LEAST_BYTES
+        self._peak = self._milestone = self._delivered = 0.0
+        self._milestone_at = self._drained_at = self._tried_at = now
+        self._queued_at = -math.inf
+        self._trial: Trial | None = None
+        self._trials, self._wary_until = 0, -math.inf
+        self._ceiling: Ceiling | None = None
+        self._shallow = False  # whether some buffer on the way is too small for whole bursts
 
     @property
-    def starting(self) -> bool:
-        return self._phase is Phase.STARTING
+    def burst_seconds(self) -> float:
+        return constants.FINE_BURST_SECONDS if self._shallow or self._trial else constants.BURST_SECONDS
 
-    @property
-    def suspect(self) -> Path | None:
-        """A path whose reports are awaited."""
-        return self._trial.path if self._trial else None
+    def may_send(self, total_bytes: int) -> bool:
+        """Data waits while too much is unacknowledged, as before the first news or when all fall silent."""
+        acknowledged = max(self._acknowledged, self._bytes_at_start)
+        steady = self.rate * 2 * (self.round + constants.LONGEST_PAUSE)
+        flight = self._first_flight + min(steady, self._delivered * constants.MOST_GAIN)
+        return self._fixed or total_bytes - acknowledged < flight
 
-    def handle_sample(self, path: Path, rate_then: float) -> None:
-        self._recent[path] = None
-        self._latest = [path, *(each for each in self._latest if each is not path)][:_QUORUM]
-        self._news = True
-        usual = self._usual(path)
-        if path.delivery.weight >= 2 * _TRIAL_DATAGRAMS and path.delivery.value > usual:
-            path.usual_delivery = usual + (path.delivery.value - usual) / 16
-        trial = self._trial
-        if trial and path is trial.path and trial.counts is None and rate_then <= self.rate:
-            trial.counts = path.sent, path.heard
+    def begin(
+        self, paths: Collection[Path], total_bytes: int, now: float, rate: float = constants.INITIAL_RATE
+    ) -> None:
+        """Starts the search, at no more than `rate`. The handshake has given each path a round trip."""
+        round_trip = median_high(
+            [path.latest.round_trip for path in paths if path.sampled_at > -math.inf] or [0]
+        )
+        self._first_flight = max(constants.QUEUE_BYTES, min(constants.INITIAL_FLIGHT, rate * round_trip / 4))
+        self._delivered = 0.0
+        self._bytes_at_start, self._milestone_at, self._tried_at = total_bytes, now, now
+        if not self._fixed:
+            self.rate = min(
+                self._cap, rate, self._first_flight / max(round_trip / 4, constants.SHORTEST_SPAN / 2)
+            )
 
-    def update(self, throughput: float, horizon: float, now: float) -> None:
-        """Sets the rate from what is really being sent, and the samples of the last `horizon` seconds."""
-        self._recent = {path: None for path in self._recent if path.sampled_at >= now - horizon}
-        self._latest = [path for path in self._latest if path.sampled_at >= now - _QUORUM_HORIZONS * horizon]
-        news, self._news = self._news, False
-        if self._drains(horizon, now) or not (news and self._recent):
-            return
-        if not (pacing := self._pacing_paths(list(self._recent))):
-            return
-        limits = [path.limit for path in pacing if path.limit]
+    def handle_sample(self, path: Path) -> None:
+        self._news.add(path)
+        if (more := path.latest.departure.total_bytes - self._acknowledged) > 0:
+            self._acknowledged += more
+            self._delivered += more * path.loss.recent.delivery
         if self._trial:
-            self._judge(self._trial, now)
-        elif limits:
-            self._phase, self._congested_at, self._limited_at = Phase.STEADY, now, now
-            self.rate = min(limits)
-        elif (path := self._find_suspect(pacing, now)) is None:
-            self._grow(pacing, now)
-        elif now >= self._next_trial_at and throughput > self.rate / 4:
-            self._step_down(path, path.delivery.value, min(self.rate, throughput), False, now)
-        self.rate = min(self._cap, max(_LEAST_RATE, self.rate))
+            self._trial.handle_sample(path)
 
-    def _drains(self, seconds: float, now: float) -> bool:
-        if self._draining and now >= self._draining[0]:
-            self.rate, self._draining = self._draining[1], None
-        elif now >= self._drain_at and not (self.starting or self._trial or self._draining):
-            self._drain_at = now + self._drain_interval
-            self._drain_interval = min(2 * self._drain_interval, _LONGEST_DRAIN_INTERVAL)
-            if any(path.base > _DRAIN_ROUND_TRIP for path in self._recent):
-                self._draining = now + seconds, self.rate
-                self.rate = max(_LEAST_RATE, self.rate * _DRAIN_GAIN)
-        return self._draining is not None
-
-    def _pacing_paths(self, paths: list[Path]) -> list[Path]:
-        """Those that set the pace. While starting, a slow minority must not hide what the rest can take."""
-        self._peak = max(self._peak, median_low(path.absorbed for path in paths))
-        proven = [path.absorbed for path in self._latest if path not in paths]
-        typical = median_low([*proven, *(path.capacity for path in paths)])
-        if not self.starting:
-            typical = min(typical, self._peak)
-        delivery = median_low(path.delivery.value for path in paths)
-        pacing = [path for path in paths if path.capacity >= _OUTPACED * typical]
-        return [path for path in pacing if path.delivery.value >= _OUTPACED * delivery] or pacing
-
-    def _grow(self, paths: list[Path], now: float) -> None:
-        absorbed = max(paths, key=lambda path: path.sampled_at).absorbed
-        if self.starting:
-            gain = _STARTUP_GAIN
-            if self._peak > 1.25 * self._milestone:
-                self._milestone, self._flat_rounds = self._peak, 0
-            elif absorbed > self._peak / 2:  # an idle spell says nothing
-                self._flat_rounds += 1
-                if self._flat_rounds >= _FLAT_ROUNDS:
-                    self._phase = Phase.STEADY
-        else:
-            # Gently after congestion, and ever more boldly while none shows.
-            calm = (now - self._congested_at) / (_BOLD_AFTER * max(path.settling for path in paths))
-            boldness = min(1.0, calm) ** 3 / 2
-            gain = 1 + min(path.headroom for path in paths) + boldness
-        self.rate = max(self.rate, absorbed * gain)
-
-    def _usual(self, path: Path) -> float:
-        return path.usual_delivery or self._presumed_delivery
-
-    def _find_suspect(self, paths: list[Path], now: float) -> Path | None:
-        """The path with the most loss that is neither usual nor explained."""
-        if now - self._limited_at < max(path.settling for path in paths):
-            return None  # the rate has yet to recover from draining a queue
-        known = [path for path in paths if path.sent >= max(_TRIAL_DATAGRAMS, path.explained_until)]
-        path = min(known, key=lambda path: path.delivery.value / self._usual(path), default=None)
-        bar = _SUSPECT_AT_STARTUP if self.starting else _SUSPECT_DELIVERY
-        return path if path and path.delivery.value < bar * self._usual(path) else None
-
-    def _step_down(self, path: Path, delivery: float, rate: float, proven: bool, now: float) -> None:
-        # Down to what gets through, if that is lower: while bursts overrun a queue, small steps show nothing.
-        gain = max(0.1, min(_TRIAL_GAIN, delivery / self._usual(path)))
-        hoped = min(self._usual(path), delivery / _TRIAL_GAIN)
-        self._trial = _Trial(path, (delivery + hoped) / 2, rate, proven, now + _TRIAL_SECONDS)
-        self.rate = rate * gain
-
-    def _judge(self, trial: _Trial, now: float) -> None:
-        path = trial.path
-        sent, heard = (path.sent - trial.counts[0], path.heard - trial.counts[1]) if trial.counts else (0, 0)
-        if sent < _TRIAL_DATAGRAMS and now < trial.expires:
+    def update(self, paths: Collection[Path], now: float) -> None:
+        """Sets the rate from what is new. `paths` lead to the receivers that are being served."""
+        news = self._read(paths)
+        pacing = self._pacing_paths(now)
+        fresh = [reading for reading in pacing if reading.path in news]
+        if fresh:
+            self.round = max(reading.round for reading in pacing)
+            self.throughput = fresh[0].span.sending
+        if self._trial:
+            self._continue_trial(self._trial, now)
+        elif self._fixed or not fresh:
             return
-        delivery = path.delivery.value = heard / sent if sent else path.delivery.value
-        helped = sent > 0 and delivery > trial.proof
-        if helped and delivery < _SUSPECT_DELIVERY * self._usual(path):
-            self._step_down(path, delivery, self.rate, True, now)
-            return
-        self._trial = None
-        if not helped:
-            self.rate = trial.fallback
-            for each in (path, *self._recent):
-                each.usual_delivery = max(0.01, min(self._usual(each), each.delivery.value))
-            self._presumed_delivery = min(self._presumed_delivery, self._usual(path))
-        if helped or trial.proven:
-            path.capacity = self.rate
-            self._phase, self._congested_at, self._hold_off = Phase.STEADY, now, _TRIAL_HOLD_OFF
+        elif suspect := self._find_suspect(fresh, now):
+            self._trial, self._trials = Trial(suspect, self.rate, self._pause, now), self._trials + 1
+            self._phase_before_trial, self.phase = self.phase, Phase.TRYING
+            self.worst, self.rate = suspect.path, self._trial.rate
         else:
-            self._next_trial_at = now + self._hold_off
-            self._hold_off = min(2 * self._hold_off, 16 * _TRIAL_HOLD_OFF)
+            self._steer(pacing, now)
+        self.rate = min(self._cap, max(constants.LEAST_RATE, self.rate))
+
+    def _read(self, paths: Collection[Path]) -> set[Path]:
+        news, self._news = self._news, set()
+        pause = max((path.delay.pause for path in paths), default=0.0)
+        if pause > constants.MOST_GAIN * self._pause + constants.SHORTEST_SPAN:
+            self._queued_at = -math.inf  # what passed for a queue was a pause
+        self._pause, earlier = pause, self._readings
+        self._readings = {
+            path: path.read(pause, self.rate, shallow=self._shallow) if path in news else earlier[path]
+            for path in paths
+            if path in news or path in earlier
+        }
+        return news
+
+    def _pacing_paths(self, now: float) -> list[Reading]:
+        """Those with recent news, but for any that is far slower or lossier than half of all."""
+        readings = self._readings.values()
+        recent = [
+            each for each in readings if now - each.path.sampled_at < self.round + constants.SHORTEST_SPAN
+        ]
+        if not recent:
+            return []
+        self._peak = max(self._peak, median_high(min(each.through, each.span.sending) for each in recent))
+        if not self._leaves_behind:
+            return recent
+        capacity = median_high(each.path.capacity for each in readings)
+        if (
+            self.phase is not Phase.STARTING
+        ):  # until then, a slow minority must not hide what the rest can take
+            capacity = min(capacity, self._peak)
+        delivery = median_high(each.path.loss.recent.delivery for each in readings)
+        return [
+            each
+            for each in recent
+            if each.path.capacity >= constants.OUTPACED * capacity
+            and each.path.loss.recent.delivery >= constants.OUTPACED * delivery
+        ]
+
+    def _steer(self, pacing: list[Reading], now: float) -> None:
+        worst = max(pacing, key=lambda each: (each.span.overflows > 0, each.queue / each.target))
+        self.worst = worst.path
+        if worst.queue < constants.GROWTH * worst.target or worst.span.idle:
+            self._drained_at = now
+        if worst.span.overflows > 0 and now - self._queued_at > self.round:
+            self._shallow = True
+            self._remember_loss(worst.through, constants.WARY_TRIALS * self.round, now, proven=False)
+        if worst.congested:
+            self.phase, self._queued_at, self.limited_at = Phase.STEERING, now, now
+            self.rate = min(self._steered(each, now) for each in pacing if each.congested)
+        else:
+            self._grow(max(pacing, key=lambda each: each.path.sampled_at), self._gain(worst), now)
+        if self._ceiling:
+            self.rate = min(self.rate, self._ceiling.at(now))
+
+    def _gain(self, reading: Reading) -> float:
+        """The rate, as a share of the capacity, that brings the queue to its target without overshooting."""
+        settling = constants.SETTLING_ROUNDS * (self.round + reading.target)
+        return 1 + (reading.target - reading.queue) / settling
+
+    def _steered(self, reading: Reading, now: float) -> float:
+        # A queue that will not drain is a full one, which drops some of what we count as crossing.
+        stubborn = max(0.0, (now - self._drained_at) / self.round - constants.SETTLING_ROUNDS)
+        gain = max(constants.DEEPEST_CUT, self._gain(reading) - stubborn / constants.BOLD_ROUNDS**2)
+        if reading.span.overflows > 0:
+            gain = min(gain, constants.TRIAL_GAIN)
+        if reading.span.idle:
+            return min(self.rate, constants.MOST_GAIN * gain * reading.through)
+        return gain * reading.through
+
+    def _grow(self, latest: Reading, gain: float, now: float) -> None:
+        # Cubic, so that a queue that has only just drained is refilled gently.
+        boldness = min(1.0, (now - self._queued_at) / (constants.BOLD_ROUNDS * self.round)) ** 3
+        gain = min(constants.MOST_GAIN, gain + (constants.MOST_GAIN - 1) * boldness)
+        loss, through = latest.path.loss, min(latest.through, latest.span.sending)
+        if loss.is_tried:
+            through = min(through, latest.span.capacity(loss.usual.delivery))
+        if self.phase is Phase.STARTING and self.round < 2 * constants.SHORTEST_SPAN:
+            gain **= 2  # an overshoot is over in a moment
+        self.rate = max(self.rate, gain * through)
+        if self._peak > constants.GROWTH * self._milestone or latest.span.idle:
+            self._milestone, self._milestone_at = self._peak, now
+        elif now - self._milestone_at > constants.FLAT_ROUNDS * self.round:
+            self.phase = Phase.STEERING
+
+    def _find_suspect(self, fresh: list[Reading], now: float) -> Reading | None:
+        for each in fresh:
+            if each.path.latest.departure.time <= self._tried_at or each.span.overflows > 0:
+                each.path.loss.forget()  # that loss has been dealt with
+            elif each.path.loss.alarm:
+                return each
+        lossiest = min(fresh, key=lambda each: each.path.loss.recent.delivery)
+        lossy = (
+            lossiest.path.loss.recent.delivery < 1 - constants.NEGLIGIBLE_LOSS and not lossiest.span.overflows
+        )
+        due = constants.BASE_MEMORY / (4 if lossy and not self._trials else 1)
+        return lossiest if now - self._tried_at > due else None
+
+    def _continue_trial(self, trial: Trial, now: float) -> None:
+        if not trial.is_over(self.round, now):
+            self.rate = trial.rate
+            return
+        self._trial, self.phase, self.rate = None, self._phase_before_trial, trial.fallback
+        self._tried_at = self._drained_at = self._milestone_at = now
+        for path in self._readings:
+            path.loss.forget()
+        margin = 1.0 if trial.was_ours or trial.queue > constants.NOISE_SECONDS else constants.GROWTH
+        self._queued_at, self.rate = now, min(self.rate, margin * trial.capacity)
+        if trial.was_ours:
+            self._handle_own_loss(trial, now)
+
+    def _handle_own_loss(self, trial: Trial, now: float) -> None:
+        self.phase, self.limited_at = Phase.STEERING, now
+        queued_bytes = trial.queue * trial.capacity
+        trial.path.deepest_queue = min(trial.path.deepest_queue, queued_bytes)
+        self._shallow = queued_bytes < constants.LEAST_BYTES
+        wary = constants.WARY_TRIALS * (trial.seconds + self.round)
+        self._remember_loss(self.rate, wary, now, proven=self._phase_before_trial is Phase.STARTING)
+
+    def _remember_loss(self, capacity: float, wary: float, now: float, *, proven: bool) -> None:
+        """Once may be chance. Twice within `wary` seconds shows that delay is no warning on this path."""
+        if self._shallow and (proven or now < self._wary_until):
+            self._ceiling = Ceiling.after_loss(self._ceiling, capacity, wary, now)
+            self.rate, wary = self._ceiling.at(now), max(wary, self._ceiling.seconds)
+        self._wary_until = now + 2 * wary

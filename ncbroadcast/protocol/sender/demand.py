@@ -7,7 +7,7 @@ from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.ranges import Ranges
 
-_FEW_MEMBERS = 32  # for fewer, it is worked out afresh at every turn
+_FEW_MEMBERS = 32  # for fewer, it is worked out afresh after every report
 _SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
 
 
@@ -18,15 +18,17 @@ class Demand:
         self.room = 0  # for blocks in flight, at the fullest of them
         self.floor = 0  # every member has stored the blocks below it
         self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
+        self.stale = True  # set when a member has reported or changed its standing
         self._flow = flow
         self._fresh_until = -math.inf
 
     def expire(self) -> None:
-        self._fresh_until = -math.inf
+        self.stale, self._fresh_until = True, -math.inf
 
     def refresh(self, members: Collection[Member], now: float) -> None:
-        if now < self._fresh_until:
+        if now < self._fresh_until or not self.stale:
             return
+        self.stale = False
         if len(members) >= _FEW_MEMBERS:
             self._fresh_until = now + len(members) * _SECONDS_PER_MEMBER
         self.takers = self._find_takers([member for member in members if member.active])

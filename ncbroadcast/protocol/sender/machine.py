@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
-from ncbroadcast.protocol.congestion.controller import Controller
+from ncbroadcast.protocol.congestion import constants
+from ncbroadcast.protocol.congestion.controller import Controller, Phase
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
@@ -63,7 +64,9 @@ class Sender(Machine):
         self._watchdog = Watchdog(self._schedule, self._supply, settings.timeout)
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
-        self._controller = Controller(self._cap, now)
+        self._controller = Controller(
+            self._cap, now, fixed=settings.fixed_rate, leaves_behind=flow.rereadable
+        )
         self._pacer = Pacer(now)
         self._summarizer = Summarizer(
             self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
@@ -73,7 +76,7 @@ class Sender(Machine):
         self._checks: set[int] = set()  # blocks from which on digests are asked for
         self._lobby = Lobby(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
-        self._closed = False
+        self._closed = self._paced = False
 
     @property
     def finished(self) -> bool:
@@ -93,7 +96,10 @@ class Sender(Machine):
     def deadline(self) -> float:
         if self._closed:
             return math.inf
-        data_at = max(self._pacer.ready_at, self._schedule.ready_at())
+        if self._paced:
+            return min(self._control_at, self._watch_at)
+        may_send = self._controller.may_send(self._pacer.total_bytes)
+        data_at = max(self._pacer.ready_at, self._schedule.ready_at()) if may_send else math.inf
         phase_at = self._tick_at if self._started else self._lobby.deadline
         timers = (
             self._announcer.deadline,
@@ -112,12 +118,15 @@ class Sender(Machine):
             self._wait(now)
         if self._started and not self._closed:
             self._send(now)
-        if not self._closed and len(self._outgoing) < _CONTROL_BACKLOG:
+        if not self._closed and len(self._outgoing) < _CONTROL_BACKLOG and now >= self._control_at:
             self._outgoing.extend(self._due_rosters(now))
             if offer := self._announcer.poll_offer(now):
                 self._announce(offer)
 
     def poll_transmit(self, now: float) -> Transmit | None:
+        self._paced = now < self._control_at and not self._closed
+        if self._paced:
+            return None
         if self._outgoing:
             message, destinations = self._outgoing.popleft()
             datagrams = self._writer.write(message)
@@ -135,24 +144,32 @@ class Sender(Machine):
             return self._transmit(copies, self._destinations.everyone, now)
         if now < self._pacer.ready_at:
             return None
+        if not self._controller.may_send(self._pacer.total_bytes):
+            return None
+        burst = min(constants.LARGEST_BURST, rate * self._controller.burst_seconds)
         data = schedule.take(
-            max(1, Pacer.burst_bytes(rate) // (self._layout.packet_size + FRAMING_BYTES + header.SIZE)), now
+            max(1, int(burst) // (self._layout.packet_size + FRAMING_BYTES + header.SIZE)), now
         )
         if data is None:
+            self._pacer.handle_idle()
             return None
         self._worked_at = now
         if not schedule.systematic:
             schedule.refill(self._demand)
-        return self._transmit(self._writer.write(data), self._destinations.everyone, now)
+        return self._transmit(self._writer.write(data), self._destinations.everyone, now, data=True)
 
     def handle_sent(self, backlog: int, now: float) -> None:
         self._pacer.confirm(backlog, now)
 
     @property
     def _rate(self) -> float:
-        return min(
-            self._controller.rate, self._cap / len(self._destinations.everyone)
-        )  # the cap covers every copy
+        """Of each copy. The cap covers them all."""
+        return min(self._controller.rate, self._cap / len(self._destinations.everyone))
+
+    @property
+    def _control_at(self) -> float:
+        """Control messages are paced too, but may follow a burst at once."""
+        return self._pacer.ready_at - constants.CATCH_UP_BURSTS * constants.BURST_SECONDS
 
     def _announce(self, message: Control) -> None:
         self._outgoing.append((message, self._destinations.everyone))
@@ -162,8 +179,12 @@ class Sender(Machine):
             (roster, self._destinations.including(named)) for roster, named in self._members.poll_rosters(now)
         ]
 
-    def _transmit(self, datagrams: list[bytes], destinations: Targets, now: float) -> Transmit:
-        size = self._pacer.record(datagrams, self._writer.sequence, self._rate, now)
+    def _transmit(
+        self, datagrams: list[bytes], destinations: Targets, now: float, *, data: bool = False
+    ) -> Transmit:
+        size = self._pacer.record(
+            datagrams, self._writer.sequence, self._rate, self._controller.burst_seconds, now, data=data
+        )
         self._poller.count_data(size)
         self._summarizer.wire_bytes += size * len(destinations)
         return Transmit(datagrams, destinations)
@@ -205,13 +226,13 @@ class Sender(Machine):
         if self._members.admit(member, report, self._writer.sequence):
             self._admit(member, now)
         if report.poll > member.report.poll and (asked := self._pacer.departure_of(report.poll)):
-            self._poller.handle_response_time(now - asked.time)
+            self._poller.handle_response(asked.time, now)
         self._members.handle_report(member, report, now)
+        self._demand.stale = True
         departure = self._pacer.departure_of(report.seen)
-        left_behind = member.lagging and len(self._members.live) > 2  # of two, neither is a minority
         counted = report._replace(seen=self._announcer.sent_to_all(report.seen))
-        if member.path.handle_report(counted, departure, arrived) and departure and not left_behind:
-            self._controller.handle_sample(member.path, departure.rate)
+        if member.path.handle_report(counted, departure, arrived):
+            self._controller.handle_sample(member.path)
         self._poller.handle_report(member, report)
         if report.status and not member.status:
             self._members.settle(member, report.status, report.reason)
@@ -234,6 +255,7 @@ class Sender(Machine):
             self._members.started = True
             self._summarizer.started_at = self._worked_at = self._tick_at = now
             self._announcer.handle_start()
+            self._controller.begin([each.path for each in self._members.live], self._pacer.total_bytes, now)
             if self._members.live:  # or all have refused already
                 started = Started(
                     self.transfer.hex(), self._settings.name, self._source.title, self._layout.size
@@ -251,6 +273,7 @@ class Sender(Machine):
             self._tick(now)
         if self._poller.conclude_if_answered(now):
             self._schedule.close_finished()
+            self._demand.stale = True
         self._demand.refresh(live, now)
         self._schedule.refill(self._demand)
         self._supply.advance(self._demand.floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
@@ -258,18 +281,19 @@ class Sender(Machine):
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
         live, controller, poller = self._members.live, self._controller, self._poller
-        throughput = self._pacer.throughput(now)
-        poller.set_read_delay(len(live), self._schedule.runway(throughput), hurried=controller.starting)
+        throughput, starting = controller.throughput, controller.phase is Phase.STARTING
+        poller.set_read_delay(len(live), self._schedule.runway(throughput), hurried=starting)
         tick = max(
-            _STARTUP_TICK if controller.starting else _TICK,
-            _TICK_BYTES / self._rate,
+            _STARTUP_TICK if starting else _TICK,
+            _TICK_BYTES / self._rate / (4 if starting else 1),
             len(live) * _TICK_PER_MEMBER,
             poller.read_delay,
         )
         self._tick_at = now + tick
         self._members.rank()
+        self._demand.stale = True
         self._destinations.refresh()
-        controller.update(throughput, 2.5 * tick + poller.read_delay, now)
+        controller.update([each.path for each in live if not each.quiet and each.report.wanted], now)
         self._schedule.close_finished()
         if len(self._outgoing) >= _CONTROL_BACKLOG:
             return
@@ -280,7 +304,7 @@ class Sender(Machine):
         self._checks.clear()
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
-        if working and (poll := poller.poll_sample(list(live), controller.suspect, now - tick / 4, now)):
+        if working and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now)):
             self._announce(poll)
 
     def _watch(self, now: float) -> None:

@@ -43,5 +43,5 @@ class Member:
         state = "silent" if self.down else "lagging" if self.lagging else "receiving"
         if state == "receiving" and not self.report.wanted:
             state = "checking" if self.report.check is not None else "storing"
-        status, loss = str(self.status or state), round(self.path.loss, 4)
+        status, loss = str(self.status or state), round(1 - self.path.loss.total.delivery, 4)
         return Peer(self.name, self.address[0], status, self.reason, self.report.stored, loss, self.unicast)

@@ -174,11 +174,11 @@ class Members:
         if not self._flow.rereadable:
             return
         served = [member for member in self.live if not member.quiet and member.report.wanted]
-        typical = median_high([member.path.delivery.value for member in served] or [0.0])
+        typical = median_high([member.path.loss.recent.delivery for member in served] or [0.0])
         for member in self.live:
-            delivery = member.path.delivery
+            recent = member.path.loss.recent
             bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW)
-            member.lagging = delivery.weight >= _LAG_EVIDENCE and delivery.value < bar
+            member.lagging = recent.sent >= _LAG_EVIDENCE and recent.delivery < bar
 
     def watch(self, now: float) -> None:
         """Gives up on the silent."""

@@ -24,8 +24,13 @@ _HURRIED_SHARE = 0.4  # while the rate is still being found
 _MOST_COPIES = 4  # of one poll
 _LIKELY_MISSED = 0.1  # a poll is copied until this few are expected to miss it: a retry takes a round trip
 _SHORTEST_RETRY = 0.003
+_IDLE_RETRY, _IDLE_RETRY_PER_ANSWER = (
+    0.06,
+    0.005,
+)  # an idle link has room to ask again before an answer is due
+_LONGEST_RETRY = 1.0  # whatever a freeze has made of the response time
 _QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a round goes on without one
-_SAMPLED_WORST, _SAMPLED_IN_TURN = 1, 2
+_SAMPLED_IN_TURN = 2
 
 
 class Poller:
@@ -42,7 +47,7 @@ class Poller:
         self._blocks: dict[int, OpenBlock] = {}
         self._owing: set[Member] = set()
         self._asked_after = 0  # answers to earlier polls describe an earlier round
-        self._began = now
+        self._began = self._answered_up_to = now
         self._responses = deque([0.002], maxlen=15)
         self._spread = 0.0
         self._debt = 0.0  # feedback bytes that data has yet to earn
@@ -66,8 +71,9 @@ class Poller:
     def count_feedback(self, size: int) -> None:
         self._debt += size
 
-    def handle_response_time(self, seconds: float) -> None:
-        self._responses.append(max(0.0, seconds - self._spread / 2))
+    def handle_response(self, asked_at: float, now: float) -> None:
+        self._responses.append(max(0.0, now - asked_at - self._spread / 2))
+        self._answered_up_to = max(self._answered_up_to, asked_at)
 
     def handle_report(self, member: Member, report: Report) -> None:
         if report.poll <= self._asked_after:
@@ -100,15 +106,16 @@ class Poller:
         owing = [member for member in self._owing if member.active]
         self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
         self.copies = _copies_for(owing)
-        self.deadline = now + self._spread + self.read_delay + max(_SHORTEST_RETRY, 1.25 * self.response_time)
+        longest = _LONGEST_RETRY if busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
+        retry = max(_SHORTEST_RETRY, min(1.25 * self.response_time, longest))
+        self.deadline = now + self._spread + self.read_delay + retry
         return Poll(self._ask(owing, now), tuple(self._blocks), self._spread, self.read_delay)
 
     def poll_sample(
-        self, members: list[Member], suspect: Path | None, fresh_since: float, now: float
+        self, members: list[Member], worst: Path | None, fresh_since: float, now: float
     ) -> Poll | None:
         """Asks the most congested, and a few others in turn, unless they have just reported."""
-        worst = sorted((each for each in members if each.active), key=lambda each: each.path.headroom)
-        chosen = {*worst[:_SAMPLED_WORST], *(each for each in members if each.path is suspect)}
+        chosen = {member for member in members if member.path is worst}
         for _ in range(_SAMPLED_IN_TURN):
             self._turn += 1
             chosen.add(members[self._turn % len(members)])
@@ -129,7 +136,10 @@ class Poller:
     def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
         allowed = _QUIET_SECONDS + 4 * self.response_time + self._spread
         for member in members:
-            member.quiet |= member.unanswered >= _QUIET_POLLS and now - member.asked_at > allowed
+            # If nobody else has answered either, the polls are more likely in a queue.
+            overtaken = self._answered_up_to >= member.asked_at
+            overdue = now - member.asked_at > allowed + (0 if overtaken else _LONGEST_RETRY)
+            member.quiet |= member.unanswered >= _QUIET_POLLS and overdue
 
     @staticmethod
     def _ask(members: list[Member], now: float) -> int:
@@ -141,6 +151,6 @@ class Poller:
 
 
 def _copies_for(members: list[Member]) -> int:
-    losses = [1 - member.path.delivery.value for member in members]
+    losses = [1 - member.path.loss.recent.delivery for member in members]
     enough = (n for n in range(1, _MOST_COPIES) if sum(loss**n for loss in losses) < _LIKELY_MISSED)
     return next(enough, _MOST_COPIES)

@@ -77,7 +77,7 @@ class OpenBlock:
         mixes = self._plan.next_round(wants)
         if self._hedge:
             rlnc = Mix(self._everything, max(map(int.bit_count, wants)))
-            mixes = self._hedge.pad(mixes, rlnc, min(member.path.random_loss for member in needs))
+            mixes = self._hedge.pad(mixes, rlnc, min(member.path.loss.expected for member in needs))
         self._mixes.extend(mixes)
 
     def take(self, budget: int) -> Data:

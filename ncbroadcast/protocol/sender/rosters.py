@@ -5,22 +5,21 @@ from collections.abc import Iterator
 
 from ncbroadcast import limits
 from ncbroadcast.protocol.sender.member import Member
-from ncbroadcast.protocol.timers import Backoff
 from ncbroadcast.wire.messages import MAX_DISMISSALS, MAX_WELCOMES, Roster
 
 _WELCOME_INTERVAL = 0.004  # the shortest: joins that come close together share a roster
-_WELCOME_SECONDS = 2.0  # for which a join is answered unasked
+_WELCOME_SECONDS = 2.0  # for which a join is answered unasked, at growing intervals
 
 
 class Rosters:
     def __init__(self) -> None:
         self.deadline = math.inf
-        self.unconfirmed: dict[Member, Backoff] = {}
+        self.unconfirmed: dict[Member, tuple[float, float]] = {}  # when first welcomed, and when next
         self._dismissals: dict[bytes, str] = {}
         self._welcomed_at = -math.inf
 
     def welcome(self, member: Member, now: float) -> None:
-        self.unconfirmed.setdefault(member, Backoff(_WELCOME_INTERVAL, _WELCOME_SECONDS)).restart(now)
+        self.unconfirmed[member] = self.unconfirmed.get(member, (now, now))[0], now
         self.deadline = min(self.deadline, max(now, self._welcomed_at + _WELCOME_INTERVAL))
 
     def dismiss(self, party: bytes, status: str) -> None:
@@ -36,10 +35,12 @@ class Rosters:
             newcomers, dismissed = newcomers[MAX_WELCOMES:], dismissed[MAX_DISMISSALS:]
 
     def _due_welcome(self, now: float) -> list[Member]:
-        waiting = {
-            each: timer for each, timer in self.unconfirmed.items() if now - each.heard_at < _WELCOME_SECONDS
-        }
-        due = [member for member, timer in waiting.items() if timer.fires(now)]
-        next_due = min((timer.due for timer in waiting.values()), default=math.inf)
+        due = [member for member, (_, due_at) in self.unconfirmed.items() if now >= due_at]
+        for member in due:
+            first_at = self.unconfirmed[member][0]
+            age = now - first_at
+            due_at = now + max(_WELCOME_INTERVAL, age / 2) if age < _WELCOME_SECONDS else math.inf
+            self.unconfirmed[member] = first_at, due_at
+        next_due = min((due_at for _, due_at in self.unconfirmed.values()), default=math.inf)
         self._welcomed_at, self.deadline = now, max(next_due, now + _WELCOME_INTERVAL)
         return due

@@ -40,7 +40,7 @@ class Summarizer:
                 else "no receiver verified"
             )
         systematic, coded = self._schedule.systematic_packets, self._schedule.coded_packets
-        worst_loss = min(0.999, max((member.path.loss for member in verified), default=0.0))
+        worst_loss = min(0.999, max((member.path.loss.of_medium for member in verified), default=0.0))
         self._outbox.events.append(
             Summary(
                 ok=not reason,

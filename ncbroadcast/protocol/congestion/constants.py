@@ -1,0 +1,44 @@
+"""Every constant of rate control, with its reason. Rates are in bytes a second, and times in seconds."""
+
+# Starting
+INITIAL_RATE = 2.5e6  # the most that is sent before anything is known: 20 Mbit/s
+INITIAL_FLIGHT = 128_000  # the most bytes in the first round trip: a second's worth on the slowest path
+LEAST_RATE = 8e3  # still several packets a second, so that there is something to measure
+MOST_GAIN = 2.0  # the rate at most doubles in a round, as in TCP's slow start
+GROWTH = 1.25  # less than this in FLAT_ROUNDS means that the start is over (BBR's rule)
+FLAT_ROUNDS = 4
+
+# Measuring
+SHORTEST_SPAN = 0.02  # a rate over less time mostly measures bursts
+LEAST_BYTES = 12_000  # and so does one over fewer packets than these hold; this much may always be in flight
+NOISE_SECONDS = 0.003  # a shorter queue or dip is lost in the scheduling of hosts
+HOME_SECONDS = 0.06  # a longer wait in the sender's own host delays feedback, and counts as a queue
+LONGEST_PAUSE = 0.35  # access points hold multicast for up to three beacons of 102 ms
+DIP_SHARE = 1 / 3  # delay that comes and goes by this share of itself is a pause, not a queue
+BASE_MEMORY = 20.0  # this often the queue is drained and the path measured afresh: routes change
+
+# Steering by delay
+QUEUE_BYTES = 32_000  # our share of a bottleneck's queue: about what a TCP flow keeps there
+SETTLING_ROUNDS = 2.0  # a queue is steered to its target over this many, since news is a round old
+BOLD_ROUNDS = 6  # after this many with no queue, growth is back at its fastest
+DEEPEST_CUT = 0.5  # of what arrives: enough to drain any queue soon
+OUTPACED = 0.5  # a path this much slower than half of all is left to catch up later
+
+# Loss
+BIN_DATAGRAMS = 32  # the fewest that are counted together: a few of the longest bursts
+LOSS_MEMORY = 600  # datagrams: they measure a 20% loss to within a tenth of itself
+PRESUMED_BURSTINESS = 8.0  # until it is measured: the variance of losses that come about four in a row
+PRESUMED_DELIVERY = 0.55  # until a trial shows otherwise, a medium is taken to deliver at least this
+SIGNIFICANT = 4.0  # standard deviations that raise an alarm, which is tested for many times a second
+LIKELY = 2.0  # and those that decide a trial, which is tested once
+NEGLIGIBLE_LOSS = 0.03  # less is not worth a trial; also the margin kept below a rate that caused loss
+TRIAL_GAIN = 0.85  # of what gets through: surely below the capacity, and it drains the queue too
+LONGEST_TRIAL = 1.0  # on a slow and noisy path, more precision would cost more than it saves
+WARY_TRIALS = 6  # a rate that caused loss is passed again after this many times a trial's length
+
+# Pacing
+BURST_SECONDS = 0.003  # of data for each wake-up: fewer, larger bursts save system calls
+FINE_BURST_SECONDS = 0.0005  # where a queue is known to be shallow: 8 kB holds this at 100 Mbit/s
+LARGEST_BURST = 256_000  # bytes: more would overflow a stock socket buffer
+CATCH_UP_BURSTS = 3  # how much of a late wake-up is made good
+LOG_LENGTH = 16_384  # bursts remembered: several seconds even of fine ones
