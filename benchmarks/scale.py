@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 from benchmarks.report import publish
 from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.coding import Coding
-from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT, Channel, Interface
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Channel
+from ncbroadcast.net.interfaces import Interface
 from tests.support.virtual import ReceiverHost, World
 
 ETHERNET = Channel(DEFAULT_GROUP, DEFAULT_PORT, socket.AF_INET, Interface("eth0", "", 1500, frozenset()))

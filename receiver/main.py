@@ -16,7 +16,7 @@ from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, r
 from ncbroadcast.cli.text import parse_size
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Received
-from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 
 from .display import ReceiverDisplay
 from .hook import Hook

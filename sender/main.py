@@ -18,7 +18,7 @@ from ncbroadcast.cli.text import parse_rate
 from ncbroadcast.coding import Coding
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Started, Summary
-from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT
 
 from .display import SenderDisplay

@@ -10,7 +10,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from ncbroadcast.net.interfaces import DEFAULT_GROUP
+from ncbroadcast.net.channels import DEFAULT_GROUP
 
 _LINK_LOCAL_GROUP = "ff12::4e43"
 _TENTATIVE = 0x40  # the flag of an address that is still being checked for duplicates

@@ -12,7 +12,7 @@ from typing import TypeVar
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Notice
 from ncbroadcast.field import kernel_name, usable_kernels
-from ncbroadcast.net.interfaces import Channel
+from ncbroadcast.net.channels import Chooser
 from ncbroadcast.storage.keys import read_key_file
 
 PathLike = str | os.PathLike[str]
@@ -53,13 +53,11 @@ def load_key(key_file: PathLike | None) -> bytes | None:
     return None if key_file is None else read_key_file(key_file)
 
 
-def opening_events(channel: Channel, key: bytes | None) -> Iterator[Event]:
-    interface = channel.interface
-    yield Listening(
-        channel.group, channel.port, interface.name, interface.address, kernel_name(), key is not None
-    )
-    if channel.doubt:
-        yield Notice("interface", channel.doubt)
+def opening_events(chooser: Chooser, key: bytes | None, *, sending: bool) -> Iterator[Event]:
+    group, port, _, interface = chooser.main
+    yield Listening(group, port, interface.name, interface.address, kernel_name(), key is not None)
+    if doubt := chooser.doubt(sending=sending):
+        yield Notice("interface", doubt)
     if usable_kernels() == ["numpy"]:
         yield Notice(
             "slow-kernel",

@@ -5,12 +5,13 @@ from typing import NamedTuple
 from ncbroadcast import limits
 from ncbroadcast.api.checks import require_between
 from ncbroadcast.coding import Coding, Scheme
-from ncbroadcast.net.interfaces import Channel
+from ncbroadcast.net.channels import Channel
 from ncbroadcast.protocol.settings import BLOCK_PACKETS
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.datagrams import overhead
 
-_SHORT_BLOCK_PACKETS = 512  # so that enough jumbo blocks fit the window, and a crowd decodes at half the cost
+_CROWD_BLOCK_PACKETS = 512  # halves the cost of decoding
+_JUMBO_BLOCK_PACKETS = 256  # so that enough blocks fit the window, and one can be cut into usual packets
 _JUMBO_BYTES = 3000
 _CROWD = 16  # from about this many receivers, repairs are RLNC rather than XOR
 _FEW = 10  # an XOR has at most a member for each receiver, and a list of this many is short
@@ -39,8 +40,8 @@ def choose_geometry(
     set_bytes = index_set.longest_list(_FEW) if few else None
     if block_packets is None:
         jumbo = max(packet_size or 0, channel.usual_datagram) >= _JUMBO_BYTES
-        short = jumbo or (receivers or 0) >= _CROWD
-        block_packets = min(most, _SHORT_BLOCK_PACKETS if short else BLOCK_PACKETS)
+        usual = _CROWD_BLOCK_PACKETS if (receivers or 0) >= _CROWD else BLOCK_PACKETS
+        block_packets = min(most, _JUMBO_BLOCK_PACKETS if jumbo else usual)
         # A large packet leaves less room for the bitmap of a block's members.
         while (
             packet_size

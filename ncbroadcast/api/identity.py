@@ -4,6 +4,7 @@ import hashlib
 import os
 import socket
 from contextlib import ExitStack, suppress
+from functools import cache
 
 from ncbroadcast.net.interfaces import Interface
 from ncbroadcast.wire.messages import ID_BYTES
@@ -25,6 +26,7 @@ def claim_identity(name: str, destination: str, stack: ExitStack) -> bytes:
     return os.urandom(ID_BYTES)
 
 
+@cache
 def marks_of(interface: Interface) -> tuple[bytes, bytes]:
     """Digests of the hardware address and of this host's own address. Clones differ in both."""
     return _digest(interface.hardware or interface.address), _digest(interface.address)

@@ -1,11 +1,11 @@
-"""`receive`: a destination, two sockets and the receiver's state machine, put together."""
+"""`receive`: a destination, sockets and the receiver's state machine, put together."""
 
 import asyncio
 import os
 import socket
 import tempfile
-from collections.abc import AsyncGenerator
-from contextlib import ExitStack, aclosing
+from collections.abc import AsyncGenerator, Callable
+from contextlib import ExitStack, aclosing, suppress
 from functools import partial
 from typing import BinaryIO, cast
 
@@ -23,16 +23,10 @@ from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice
 from ncbroadcast.net import sockets
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser, group_family, resolve
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.interfaces import (
-    DEFAULT_GROUP,
-    DEFAULT_PORT,
-    Channel,
-    find_channel,
-    group_family,
-    resolve,
-)
+from ncbroadcast.net.stations import ReceiverStation
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
@@ -40,7 +34,7 @@ from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink
 from ncbroadcast.storage.volumes import make_folder
 
-_RENEW_AFTER = 5.0  # seconds of silence on the group
+_RESOLVE_INTERVAL = 30.0  # for a sender that is named, and may be given another address
 _WORKER_NICENESS = 5  # blocks can wait in memory, and packets in a socket cannot
 
 
@@ -78,82 +72,65 @@ async def receive(
     name = socket.gethostname() if name is None else name
     if not 0 < len(os.fsencode(name)) <= limits.MAX_LABEL_BYTES:
         raise UsageError(f"--name is from 1 to {limits.MAX_LABEL_BYTES} bytes long")
-    incoming, outgoing = _erasures(erasure, burst, feedback_erasure, seed)
+    erasures = _erasures(erasure, burst, feedback_erasure, seed)
     key = load_key(key_file)
-    host = None if sender is None else await in_background(partial(resolve, sender, group_family(group)))
-    channel = find_channel(group, port, interface, towards=host)
-    if channel.source_specific and host is None:
+    look_up = None if sender is None else partial(resolve, sender, group_family(group))
+    host = await in_background(look_up) if look_up else None
+    chooser = Chooser(group, port, interface, towards=host)
+    if chooser.main.source_specific and host is None:
         raise UsageError(f"--group {group} is source-specific: name its source with --sender HOST")
-    source = host if channel.source_specific else None
-    greetings = list(opening_events(channel, key))
+    greetings = list(opening_events(chooser, key, sending=False))
     if key is None:
         greetings.append(Notice("open", "no --key-file: anyone on this network can send files here"))
 
+    def open_sink() -> Sink:
+        if folder is None:
+            return PipeSink(cast(BinaryIO, out))
+        owner = identity.hex() + marks_of(chooser.main.interface)[0].hex()
+        return FolderSink(folder, overwrite=overwrite, owner=owner)
+
+    def take(endpoint: Endpoint, multicast: bool, arrival: Arrival, now: float) -> None:
+        receiver.attach(endpoint.channel.largest_datagram, marks_of(endpoint.channel.interface))
+        if endpoint.overflows:
+            receiver.handle_overflow(endpoint.overflows)
+            endpoint.overflows = 0
+        handle = receiver.handle_datagrams if multicast else receiver.handle_unicast
+        handle(arrival.datagrams, arrival.source, now - arrival.waited, now)
+
     with ExitStack() as stack:
-        folder, marks = _check_destination(out, overwrite), marks_of(channel.interface)
+        folder = _check_destination(out, overwrite)
         identity = claim_identity(name, folder or "-", stack)
-
-        def open_sink() -> Sink:
-            if folder is None:
-                return PipeSink(cast(BinaryIO, out))
-            return FolderSink(folder, overwrite=overwrite, owner=identity.hex() + marks[0].hex())
-
-        multicast = Endpoint(
-            stack.enter_context(sockets.group_socket(channel, source, receive_buffer)), channel, incoming
-        )
-        unicast = Endpoint(
-            stack.enter_context(sockets.feedback_socket(channel, receive_buffer)), channel, incoming, outgoing
-        )
+        station = stack.enter_context(ReceiverStation(chooser, receive_buffer, erasures, take))
         for event in greetings:
             yield event
         settings = ReceiverSettings(
             name=name,
             identity=identity,
-            largest_datagram=channel.largest_datagram,
+            largest_datagram=chooser.main.largest_datagram,
             once=once or not isinstance(out, str | os.PathLike),
             timeout=timeout,
             max_size=max_size,
             sender=None if host is None else (host, port),
             key=key,
-            marks=marks,
         )
         receiver = Receiver(open_sink, settings, os.urandom, asyncio.get_running_loop().time())
-        membership = _Membership(multicast, channel, source)
-        stack.callback(membership.close)
-
-        def take(endpoint: Endpoint, arrival: Arrival, now: float) -> None:
-            membership.heard |= endpoint is multicast
-            if endpoint.overflows:
-                receiver.handle_overflow(endpoint.overflows)
-                endpoint.overflows = 0
-            handle = receiver.handle_datagrams if endpoint is multicast else receiver.handle_unicast
-            handle(arrival.datagrams, arrival.source, now - arrival.waited, now)
-
-        driver = Driver(receiver, unicast, _WORKER_NICENESS)
-        driver.listen(multicast, lambda arrival, now: take(multicast, arrival, now))
-        driver.listen(unicast, lambda arrival, now: take(unicast, arrival, now))
+        driver = Driver(receiver, _WORKER_NICENESS)
+        station.attach(driver)
         driver.when(stop, driver.interrupt)
+        if look_up and host != sender:
+            driver.alongside(_follow_name(look_up, station, receiver))
         async with aclosing(driver.events()) as events:
             async for event in events:
                 yield event
 
 
-class _Membership:
-    """Renews the group membership whenever the group has been silent for a while."""
-
-    def __init__(self, endpoint: Endpoint, channel: Channel, source: str | None) -> None:
-        self.heard = True
-        self._endpoint, self._channel, self._source = endpoint, channel, source
-        self._check()
-
-    def close(self) -> None:
-        self._timer.cancel()
-
-    def _check(self) -> None:
-        if not self.heard:
-            sockets.renew_membership(self._endpoint.socket, self._channel, self._source)
-        self.heard = False
-        self._timer: asyncio.TimerHandle = asyncio.get_running_loop().call_later(_RENEW_AFTER, self._check)
+async def _follow_name(look_up: Callable[[], str], station: ReceiverStation, receiver: Receiver) -> None:
+    while True:
+        await asyncio.sleep(_RESOLVE_INTERVAL)
+        with suppress(UsageError):  # the name server may be back next time
+            host = station.chooser.towards = await in_background(look_up)
+            receiver.name_sender(host)
+            station.refresh()
 
 
 def _erasures(

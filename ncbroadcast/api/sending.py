@@ -5,7 +5,7 @@ import inspect
 import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, aclosing
+from contextlib import aclosing
 from functools import partial
 from typing import BinaryIO
 
@@ -22,10 +22,10 @@ from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.coding import Coding, Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice, Summary
-from ncbroadcast.net import sockets
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser
 from ncbroadcast.net.driver import Driver
-from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.interfaces import DEFAULT_GROUP, DEFAULT_PORT, find_channel
+from ncbroadcast.net.endpoint import Arrival
+from ncbroadcast.net.stations import SenderStation
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
@@ -84,9 +84,10 @@ async def send(
         raise UsageError("on_event is called and never awaited: make it a plain function")
     wait = None if wait is None else max(wait, _LEAST_WAIT)
     key, scheme = load_key(key_file), coding or Coding()
-    channel = find_channel(group, port, interface)
+    chooser = Chooser(group, port, interface)
+    chooser.require_usable()
     packet_size, block_packets, set_bytes = choose_geometry(
-        channel, scheme, receivers, packet_size, block_packets, sealed=key is not None
+        chooser.main, scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
     opened = await _open(source, from_command, stream_name, follow_links)
     if objection := Layout(packet_size, block_packets, len(opened.manifest), opened.size).objection():
@@ -106,19 +107,19 @@ async def send(
         set_bytes=set_bytes,
     )
 
-    with sockets.sender_socket(channel, ttl) as sock, ExitStack() as stack:
+    def take(arrival: Arrival, now: float) -> None:
+        sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
+
+    with SenderStation(chooser, ttl, take) as station:
         if isinstance(opened, CommandSource):
-            stack.callback(opened.close)
-        for event in (*opening_events(channel, key), *_caveats(opened, port, sock.getsockname()[1])):
+            station.callback(opened.close)
+        for event in (*opening_events(chooser, key, sending=True), *_caveats(opened, port, station.port)):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
-
-        def take(arrival: Arrival, now: float) -> None:
-            sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
-
-        endpoint = Endpoint(sock, channel)
-        driver = Driver(sender, endpoint)
-        driver.listen(endpoint, take)
+        sender.move_to(chooser.main.interface.address)
+        station.moved = lambda main: sender.move_to(main.interface.address)
+        driver = Driver(sender)
+        station.attach(driver)
         driver.when(start, sender.request_start)
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:

@@ -212,7 +212,8 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_batch
 PyMODINIT_FUNC PyInit__batch(void)
 {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "ARENA_BYTES", MESSAGES * STRIDE))
+    if (module && (PyModule_AddIntConstant(module, "ARENA_BYTES", MESSAGES * STRIDE) ||
+                   PyModule_AddIntConstant(module, "SO_TIMESTAMPNS", SO_TIMESTAMPNS)))
         Py_CLEAR(module);
     return module;
 }

@@ -1,6 +1,7 @@
 from mmap import mmap
 
 ARENA_BYTES: int
+SO_TIMESTAMPNS: int
 
 def receive(
     descriptor: int, arena: mmap | bytearray, /

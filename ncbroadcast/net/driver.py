@@ -2,15 +2,17 @@
 
 import asyncio
 import math
-from collections.abc import AsyncGenerator, Callable
+from collections import deque
+from collections.abc import AsyncGenerator, Callable, Coroutine
 from functools import partial
 
+from ncbroadcast import limits
 from ncbroadcast.events import Event, Notice, Progress
 from ncbroadcast.net import sockets
 from ncbroadcast.net.endpoint import Arrival, Endpoint
 from ncbroadcast.net.naps import Naps
 from ncbroadcast.net.worker import Workers
-from ncbroadcast.protocol.machine import Machine
+from ncbroadcast.protocol.machine import Address, Machine
 
 _TRANSMITS_PER_TURN = 8  # then the sockets are read again
 _EVENT_BACKLOG = 64  # past this, a caller that is not listening misses progress events
@@ -21,20 +23,43 @@ Intake = Callable[[Arrival, float], None]
 
 
 class Driver:
-    def __init__(self, machine: Machine, outlet: Endpoint, worker_niceness: int = 0) -> None:
-        self._machine, self._outlet = machine, outlet
+    """A peer is answered by the socket that it was heard on, and the group by `outlet`."""
+
+    outlet: Endpoint
+
+    def __init__(self, machine: Machine, worker_niceness: int = 0) -> None:
+        self._machine = machine
         self._loop = asyncio.get_running_loop()
         self._workers = Workers(self.act, worker_niceness)
         self._events: asyncio.Queue[Event | Exception | None] = asyncio.Queue()
-        self._endpoints: list[Endpoint] = []
+        self._endpoints: dict[Endpoint, Endpoint] = {}  # each with the one that answers for it
+        self._routes: dict[Address | None, Endpoint] = {}
+        self._unflushed: deque[Endpoint] = deque()
         self._timer: asyncio.TimerHandle | None = None
         self._tasks: list[asyncio.Task[None]] = []
-        self._blocked = self._over = False
+        self._blocked: Endpoint | None = None
+        self._over = False
         self._send_errors: set[int | None] = set()
 
-    def listen(self, endpoint: Endpoint, intake: Intake) -> None:
-        self._endpoints.append(endpoint)
-        self._await_readable(endpoint, intake, Naps(endpoint.capacity))
+    def listen(self, endpoint: Endpoint, intake: Intake, answer_by: Endpoint | None = None) -> None:
+        self._endpoints[endpoint] = answer_by or endpoint
+        self._await_readable(endpoint, intake, Naps(endpoint.buffer_bytes))
+
+    def forget(self, endpoint: Endpoint) -> None:
+        """Call it before the socket is closed."""
+        del self._endpoints[endpoint]
+        self._routes = {peer: each for peer, each in self._routes.items() if each is not endpoint}
+        self._unflushed = deque(each for each in self._unflushed if each is not endpoint)
+        self._loop.remove_reader(endpoint.socket.fileno())
+        if self._blocked is endpoint:
+            self._unblock()
+
+    def notice(self, kind: str, message: str) -> None:
+        self._events.put_nowait(Notice(kind, message))
+
+    def alongside(self, work: Coroutine[None, None, None]) -> None:
+        """Runs until the machine finishes."""
+        self._tasks.append(self._loop.create_task(work))
 
     def when(self, signal: asyncio.Event | None, action: Callable[[], None]) -> None:
         async def wait(signal: asyncio.Event) -> None:
@@ -42,7 +67,7 @@ class Driver:
             self.act(action)
 
         if signal:
-            self._tasks.append(self._loop.create_task(wait(signal)))
+            self.alongside(wait(signal))
 
     def interrupt(self) -> None:
         self._machine.interrupt(self._loop.time())
@@ -73,13 +98,17 @@ class Driver:
         self._loop.add_reader(endpoint.socket.fileno(), self.act, partial(self._read, endpoint, intake, naps))
 
     def _read(self, endpoint: Endpoint, intake: Intake, naps: Naps) -> None:
+        if endpoint not in self._endpoints:  # it was closed during a nap
+            return
         arrivals, more = endpoint.receive()
         now = self._loop.time()
+        if len(self._routes) > 2 * limits.MAX_RECEIVERS:
+            self._routes.clear()
         for arrival in arrivals:
+            self._routes[arrival.source] = self._endpoints[endpoint]
             intake(arrival, now)
         was_napping = naps.napping
-        count = sum(len(arrival.datagrams) for arrival in arrivals)
-        nap = naps.after_reading(count, more, self._machine.read_delay, now)
+        nap = naps.after_reading([each.datagrams for each in arrivals], more, self._machine.read_delay, now)
         if naps.napping:
             self._loop.call_at(now + nap, self.act, partial(self._read, endpoint, intake, naps))
         if naps.napping and not was_napping:
@@ -104,29 +133,41 @@ class Driver:
             self._wake_at(max(machine.deadline(), self._loop.time() + _BLOCKED_WAKE if self._blocked else 0))
 
     def _transmit(self) -> None:
-        outlet = self._outlet
         for _ in range(_TRANSMITS_PER_TURN):
-            if self._blocked or not (transmit := self._machine.poll_transmit(self._loop.time())):
-                break
-            outlet.queue(transmit)
-            if outlet.flush():
-                self._machine.handle_sent(sockets.unsent_bytes(outlet.socket), self._loop.time())
-            else:
-                self._blocked = True
-                self._loop.add_writer(outlet.socket.fileno(), self.act, self._unblock)
-        else:
-            self._wake_at(0)
-        if (error := outlet.send_error) and error.errno not in self._send_errors:
-            self._send_errors.add(error.errno)
-            self._events.put_nowait(
-                Notice("send-failed", f"cannot send ({error.strerror}): check the link and the firewall")
-            )
+            if self._blocked or not self._queue_next():
+                return
+            self._flush()
+        self._wake_at(0)
+
+    def _queue_next(self) -> bool:
+        if not (transmit := self._machine.poll_transmit(self._loop.time())):
+            return False
+        for destination in transmit.destinations:
+            endpoint = self._routes.get(destination, self.outlet)
+            endpoint.queue(transmit.datagrams, destination)
+            if endpoint not in self._unflushed:
+                self._unflushed.append(endpoint)
+        return True
+
+    def _flush(self) -> None:
+        backlog = 0
+        while self._unflushed:
+            endpoint = self._unflushed[0]
+            if not endpoint.flush():
+                self._blocked = endpoint
+                self._loop.add_writer(endpoint.socket.fileno(), self.act, self._unblock)
+                return
+            backlog += sockets.unsent_bytes(self._unflushed.popleft().socket)
+            if (error := endpoint.send_error) and error.errno not in self._send_errors:
+                self._send_errors.add(error.errno)
+                self.notice("send-failed", f"cannot send ({error.strerror}): check the link and the firewall")
+        self._machine.handle_sent(backlog, self._loop.time())
 
     def _unblock(self) -> None:
-        if self._outlet.flush():
-            self._machine.handle_sent(sockets.unsent_bytes(self._outlet.socket), self._loop.time())
-            self._blocked = False
-            self._loop.remove_writer(self._outlet.socket.fileno())
+        if self._blocked:
+            self._loop.remove_writer(self._blocked.socket.fileno())
+        self._blocked = None
+        self._flush()
 
     def _wake_at(self, time: float) -> None:
         if time < (self._timer.when() if self._timer else math.inf):  # waking too early is harmless
@@ -147,12 +188,12 @@ class Driver:
             self._loop.remove_writer(endpoint.socket.fileno())
         try:
             self.interrupt()
-            while transmit := self._machine.poll_transmit(self._loop.time()):
-                self._outlet.queue(transmit)
+            while self._queue_next():
+                pass
             while job := self._machine.poll_job():
                 self._workers.submit(job)
             deadline = self._loop.time() + _FAREWELL_TIMEOUT
-            while not self._outlet.flush() and self._loop.time() < deadline:
+            while not all(each.flush() for each in self._unflushed) and self._loop.time() < deadline:
                 await asyncio.sleep(0.005)
         finally:
             await self._workers.stop()

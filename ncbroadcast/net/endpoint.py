@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.net import sockets
-from ncbroadcast.net.interfaces import Channel
-from ncbroadcast.protocol.machine import Address, Transmit
+from ncbroadcast.net.channels import Channel
+from ncbroadcast.protocol.machine import Address
 
 try:
     from ncbroadcast.net import _batch
@@ -21,11 +21,10 @@ except ImportError:
     _batch = None  # type: ignore[assignment]
 
 _READ_DATAGRAMS = 256  # in one turn, so that a flood cannot keep timers waiting
-_BUFFERED_DATAGRAM_BYTES = 2304  # what Linux charges a socket for one Ethernet frame
 _SEGMENTS, _SEGMENTED_BYTES = 64, 65_000  # the most in one segmented send
 _NO_SEGMENTATION = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)
 _REFIT_INTERVAL = 0.15  # long enough to tell a link's rate from a burst
-_LONGEST_WAIT = 10.0  # a timestamp older than this means that the clock was set
+_CLOCK_STEP = 0.0005  # the wall clock has been set, if it moves this far against the monotonic one
 
 
 class Arrival(NamedTuple):
@@ -42,20 +41,21 @@ class Endpoint:
         incoming: Erasure | None = None,
         outgoing: Erasure | None = None,
     ) -> None:
-        self.socket = sock
-        self.capacity = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _BUFFERED_DATAGRAM_BYTES
+        self.socket, self.channel = sock, channel
+        self.buffer_bytes = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self.overflows = 0  # datagrams, since this was last reset
         self.send_error: OSError | None = None
-        self._channel, self._incoming, self._outgoing = channel, incoming, outgoing
+        self._incoming, self._outgoing = incoming, outgoing
         self._scope = sockets.socket_address(channel, channel.group, channel.port)[2:]
         self._unsent: deque[tuple[list[bytes], Address]] = deque()
-        self._segmenting = sockets.LINUX
+        self._segmenting = sockets.can_segment(sock)
+        self._clock_offset, self._stamps_hold = time.time() - time.monotonic(), True
         self._overflow_count = self._sent_bytes = 0
         self._fitted_at = time.monotonic()
         self._arena = None
         if _batch:
             self._arena = mmap.mmap(-1, _batch.ARENA_BYTES)
-            sockets.enable_coalescing(sock)
+            sockets.enable_ancillary_data(sock, _batch.SO_TIMESTAMPNS)
 
     def receive(self) -> tuple[list[Arrival], bool]:
         """What has arrived, and whether more may be waiting."""
@@ -73,17 +73,16 @@ class Endpoint:
                 if arrivals and arrivals[-1].source == arrival.source:
                     arrival = arrival._replace(datagrams=arrivals.pop().datagrams + arrival.datagrams)
                 arrivals.append(arrival)
+        self._stamps_hold |= count < _READ_DATAGRAMS  # none that was stamped before a step is left
         if self._incoming:
             arrivals = [self._erase(arrival, self._incoming) for arrival in arrivals]
         return arrivals, count >= _READ_DATAGRAMS
 
-    def queue(self, transmit: Transmit) -> None:
-        datagrams = transmit.datagrams
+    def queue(self, datagrams: list[bytes], destination: Address | None) -> None:
         if self._outgoing:
             datagrams = [datagram for datagram in datagrams if not self._outgoing.drops()]
         if datagrams:
-            group = self._channel.group, self._channel.port
-            self._unsent.extend((datagrams, each or group) for each in transmit.destinations)
+            self._unsent.append((datagrams, destination or (self.channel.group, self.channel.port)))
 
     def flush(self) -> bool:
         """Sends what is queued, and says whether the socket took it all."""
@@ -118,7 +117,7 @@ class Endpoint:
     def _send(self, datagrams: list[bytes], address: Address, segmenting: bool) -> tuple[int, int]:
         """How many of the first datagrams the socket took, and their bytes."""
         if _batch:
-            sockaddr = _sockaddr(self._channel.family, *address, *self._scope)
+            sockaddr = _sockaddr(self.channel.family, *address, *self._scope)
             return _batch.send(self.socket.fileno(), datagrams, sockaddr, segmenting)
         size = len(datagrams[0])
         most = min(_SEGMENTS, _SEGMENTED_BYTES // size) if segmenting else 1
@@ -137,10 +136,14 @@ class Endpoint:
             coalesced = sum(len(datagrams) for _, datagrams, _ in groups) / messages
             self.overflows += round((overflow_count - self._overflow_count) % 2**32 * coalesced)
             self._overflow_count = overflow_count
-        now, family = time.time(), self._channel.family
+        now, family = time.time(), self.channel.family
+        # Stamps are by the wall clock. After a step they would make a round trip seem shorter than it can be.
+        offset = now - time.monotonic()
+        self._stamps_hold &= abs(offset - self._clock_offset) < _CLOCK_STEP
+        self._clock_offset = offset
         return [
             Arrival(
-                datagrams, _address(family, source), now - stamp if 0 < now - stamp < _LONGEST_WAIT else 0.0
+                datagrams, _address(family, source), max(0, now - stamp) if stamp and self._stamps_hold else 0
             )
             for source, datagrams, stamp in groups
         ]

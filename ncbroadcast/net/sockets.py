@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ncbroadcast.errors import UsageError
-from ncbroadcast.net.interfaces import Channel
+from ncbroadcast.net.channels import Channel
 
 LINUX = sys.platform == "linux"
 RECEIVE_BUFFER = 4 << 20  # the kernel grants up to net.core.rmem_max
@@ -20,7 +20,6 @@ _SEND_BUFFER_SECONDS, _LEAST_SEND_BUFFER, _MOST_SEND_BUFFER = 0.022, 128 << 10, 
 # Linux's numbers, which Python does not name.
 UDP_SEGMENT = socket.IPPROTO_UDP, 103  # without it: the kernel handles a datagram at a time
 _UDP_GRO = socket.IPPROTO_UDP, 104  # likewise
-_SO_TIMESTAMPNS = socket.SOL_SOCKET, 35  # without it: time in the socket looks like time in a queue
 _SO_RXQ_OVFL = socket.SOL_SOCKET, 40  # without it: overflow looks like loss, until a trial shows otherwise
 _IP_FREEBIND = socket.IPPROTO_IP, 15  # without it: a brand-new IPv6 address cannot be bound yet
 _IP_MULTICAST_ALL = socket.IPPROTO_IP, 49  # other systems deliver only the groups joined anyway
@@ -33,7 +32,7 @@ SocketAddress = tuple[str, int] | tuple[str, int, int, int]
 def socket_address(channel: Channel, host: str, port: int) -> SocketAddress:
     if channel.family == socket.AF_INET:
         return host, port
-    return host, port, 0, socket.if_nametoindex(channel.interface.name)  # the scope, where one is needed
+    return host, port, 0, channel.interface.number  # the scope, where one is needed
 
 
 def sender_socket(channel: Channel, ttl: int) -> socket.socket:
@@ -41,14 +40,10 @@ def sender_socket(channel: Channel, ttl: int) -> socket.socket:
     with _opening(channel, RECEIVE_BUFFER) as sock:
         fit_send_buffer(sock, 0)
         if channel.family == socket.AF_INET:
-            sock.setsockopt(
-                socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(channel.interface.address)
-            )
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _packed_address(channel))
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, bytes([ttl]))
         else:
-            sock.setsockopt(
-                socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, socket.if_nametoindex(channel.interface.name)
-            )
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, channel.interface.number)
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
             _enable(sock, _IP_FREEBIND)
         try:
@@ -71,6 +66,9 @@ def group_socket(channel: Channel, source: str | None, buffer: int) -> socket.so
     with _opening(channel, buffer) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         _enable(sock, _IP_MULTICAST_ALL if channel.family == socket.AF_INET else _IPV6_MULTICAST_ALL, 0)
+        if LINUX and channel.family == socket.AF_INET6:  # or it hears every interface that has joined
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, channel.interface.name.encode())
         sock.bind(socket_address(channel, channel.group, channel.port))
         _set_membership(sock, channel, source, join=True)
         return sock
@@ -105,8 +103,6 @@ def _opening(channel: Channel, buffer: int) -> Iterator[socket.socket]:
         sock.setblocking(False)
         with suppress(OSError):  # the BSDs refuse what Linux caps
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
-        _enable(sock, _SO_TIMESTAMPNS)
-        _enable(sock, _SO_RXQ_OVFL)
         yield sock
     except OSError as error:
         if sock:
@@ -117,9 +113,19 @@ def _opening(channel: Channel, buffer: int) -> Iterator[socket.socket]:
         ) from None
 
 
-def enable_coalescing(sock: socket.socket) -> None:
-    """Only for a reader that splits what the kernel has joined."""
+def can_segment(sock: socket.socket) -> bool:
+    """Kernels before 4.18 ignore the request, and would send a whole burst as one datagram."""
+    try:
+        return LINUX and sock.getsockopt(*UDP_SEGMENT) == 0
+    except OSError:
+        return False
+
+
+def enable_ancillary_data(sock: socket.socket, timestamp_option: int) -> None:
+    """Only for a reader that splits what the kernel has joined. The option depends on its `time_t`."""
     _enable(sock, _UDP_GRO)
+    _enable(sock, _SO_RXQ_OVFL)
+    _enable(sock, (socket.SOL_SOCKET, timestamp_option))  # without it: time in the socket looks like a queue
 
 
 def _enable(sock: socket.socket, option: tuple[int, int], value: int = 1) -> None:
@@ -129,23 +135,22 @@ def _enable(sock: socket.socket, option: tuple[int, int], value: int = 1) -> Non
 
 
 def _set_membership(sock: socket.socket, channel: Channel, source: str | None, *, join: bool) -> None:
-    group, index = (
-        socket.inet_pton(channel.family, channel.group),
-        socket.if_nametoindex(channel.interface.name),
-    )
+    group, index = socket.inet_pton(channel.family, channel.group), channel.interface.number
     level = socket.IPPROTO_IP if channel.family == socket.AF_INET else socket.IPPROTO_IPV6
     if source:
         option = _MCAST_JOIN_SOURCE_GROUP if join else _MCAST_LEAVE_SOURCE_GROUP
         request = struct.pack("I0P", index) + _storage(channel, channel.group) + _storage(channel, source)
     elif channel.family == socket.AF_INET:
         option = socket.IP_ADD_MEMBERSHIP if join else socket.IP_DROP_MEMBERSHIP
-        request = (
-            group + socket.inet_aton(channel.interface.address) + (struct.pack("i", index) if LINUX else b"")
-        )
+        request = group + (bytes(4) + struct.pack("i", index) if LINUX else _packed_address(channel))
     else:
         option = socket.IPV6_JOIN_GROUP if join else socket.IPV6_LEAVE_GROUP
         request = group + struct.pack("I", index)
     sock.setsockopt(level, option, request)
+
+
+def _packed_address(channel: Channel) -> bytes:
+    return socket.inet_aton(channel.interface.address or "0.0.0.0")
 
 
 def _storage(channel: Channel, host: str) -> bytes:

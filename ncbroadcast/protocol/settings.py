@@ -7,6 +7,8 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import overhead
+from ncbroadcast.wire.forms import LEVEL, widest_within
+from ncbroadcast.wire.messages import Offer
 
 BLOCK_PACKETS = 1024  # within 2% of the fewest packets possible, at a decoding cost that stays small
 DEFAULT_TIMEOUT = 90.0  # outlasts a minute's freeze
@@ -37,20 +39,24 @@ class ReceiverSettings(NamedTuple):
     sender: Address | None = None
     key: bytes | None = None
     marks: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
+    level: int = LEVEL
 
-    def objection_to(self, layout: Layout, set_bytes: int | None) -> TransferError | None:
+    def width_for(self, layout: Layout, offer: Offer) -> int | None:
+        """The widest packets that fit here, of those that the sender can make."""
+        width = widest_within(self.largest_datagram, layout, offer.set_bytes, sealed=self.key is not None)
+        return None if width and not offer.level else width
+
+    def objection_to(self, layout: Layout, offer: Offer) -> TransferError | None:
         if reason := layout.objection():
             return TransferError(Status.TOO_LARGE, reason)
         if self.max_size is not None and (layout.size or 0) > self.max_size:
             reason = f"{layout.size:,} bytes is over --max-size, {self.max_size:,}"
             return TransferError(Status.TOO_LARGE, reason)
-        sealed = self.key is not None
-        if (
-            layout.packet_size + overhead(layout.block_packets, set_bytes, sealed=sealed)
-            > self.largest_datagram
-        ):
+        if self.width_for(layout, offer) is None:
             # The next send may choose longer headers than this one.
-            room = self.largest_datagram - overhead(max(layout.block_packets, BLOCK_PACKETS), sealed=sealed)
-            reason = f"the receiver's MTU is too small: send with --packet-size {room}"
+            headers = overhead(max(layout.block_packets, BLOCK_PACKETS), sealed=self.key is not None)
+            reason = (
+                f"the receiver's MTU is too small: send with --packet-size {self.largest_datagram - headers}"
+            )
             return TransferError(Status.MTU, reason)
         return None

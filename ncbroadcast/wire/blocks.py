@@ -80,6 +80,15 @@ def finish(block: bytearray, index: int, data_bytes: int) -> None:
     block[-TRAILER_BYTES:] = data_bytes.to_bytes(_LENGTH_BYTES) + digest
 
 
+def repad(block: bytearray, packet_size: int) -> bytearray:
+    """The same block, in as few packets of another size as hold it."""
+    length = int.from_bytes(block[-TRAILER_BYTES:-DIGEST_BYTES])
+    padding = -(length + TRAILER_BYTES) % packet_size
+    if length + padding + TRAILER_BYTES == len(block):
+        return block
+    return block[:length] + bytes(padding) + block[-TRAILER_BYTES:]
+
+
 def stated_digest(block: bytearray) -> bytes:
     return bytes(block[-DIGEST_BYTES:])
 

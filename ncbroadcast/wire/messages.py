@@ -63,6 +63,9 @@ class Offer(NamedTuple):
     cookie: Annotated[bytes | None, _ID] = None
     set_bytes: Annotated[int | None, integer(1, 1024)] = None
     answers: Annotated[int, _COUNT] = 0
+    level: Annotated[int, _COUNT] = 0
+    host: Annotated[str, text(45)] = ""
+    padding: Annotated[bytes, binary(0, limits.MAX_CONTROL_BYTES)] = b""
 
 
 class Roster(NamedTuple):
@@ -109,6 +112,8 @@ class Join(NamedTuple):
     cookie: Annotated[bytes | None, _ID] = None
     hardware: Annotated[bytes | None, _ID] = None
     place: Annotated[bytes | None, _ID] = None
+    level: Annotated[int, _COUNT] = 0
+    width: Annotated[int, integer(0, 3)] = 0
 
 
 class Report(NamedTuple):
@@ -129,6 +134,7 @@ class Report(NamedTuple):
     status: Annotated[str | None, _STATUS] = None
     reason: Annotated[str, _REASON] = ""
     cookie: Annotated[bytes | None, _ID] = None
+    echo: Annotated[tuple[bytes, int, float] | None, record(_ID, _COUNT, _DELAY)] = None
 
 
 HELLO = Hello(bytes(320))

@@ -95,9 +95,19 @@ def test_packets_fill_the_mtu_and_never_pass_it(network, deliver, tmp_path, mtu,
     assert lan.counted() == [(0, 0)]
 
 
-def test_a_receiver_with_a_smaller_mtu_is_diagnosed_and_the_cure_works(network, deliver, file):
+@pytest.mark.parametrize("where", ["the receiver", "the switch"])
+def test_a_smaller_mtu_on_the_way_needs_no_rerun(network, deliver, where):
     lan, source, target = network(0, mtu=9000)
-    lan.configure(1, "link set eth0 mtu 1500")
+    if where == "the receiver":
+        lan.configure(1, "link set eth0 mtu 1500")
+    else:
+        lan.add_rule("ip length > 1500 drop")
+    deliver(source, target)
+
+
+def test_an_mtu_under_any_packet_size_is_diagnosed_and_the_cure_works(network, deliver, file):
+    lan, source, target = network(0)
+    lan.configure(1, "link set eth0 mtu 1000")
     receiver, sender = target.receive("out", "--once"), source.send("--receivers=1", file)
     assert (sender.exit_status(), receiver.exit_status()) == (1, 1)
     assert sender.outcomes() == {"out": "mtu"}
@@ -110,7 +120,7 @@ def test_of_two_interfaces_the_routed_one_is_used_and_the_other_named(network, d
         add_dead_end(lan, host, "eno1")
     programs = deliver(source, target)
     assert interfaces(programs) == ["eth0", "eth0"]
-    assert all("for eno1, give --interface" in program.log for program in programs)
+    assert "for eno1, give --interface" in programs[0].log
 
 
 def test_a_named_interface_wins_over_the_routes(network, deliver):

@@ -100,7 +100,7 @@ NCB = {
     "demo missing": "cannot read",
     "demo --receivers 0": "--receivers",
     "demo --erasure 1.5": "--erasure",
-    "keygen": "nothing to send",
+    "keygen": "Missing argument",
     "keygen file": "never overwritten",
     "keygen missing/key": "cannot write",
 }

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
 KINDS = {int(kind, 16): name for kind, name in re.findall(r"\| (0x\w\w) \| (\w+)", PAGE)}
 ALL = "all"
+EMPTY = {"tex": "", "bin": b""}
 
 
 def fields_of(message):
@@ -78,11 +79,13 @@ def _control(name, body):
     given, fields = msgpack.unpackb(body, use_list=False, strict_map_key=False), {}
     for key, field, kind, default in fields_of(name):
         if int(key) not in given:
-            fields[field] = {"none": None, "0": 0, "empty": "" if "text" in kind else ()}[default]
+            fields[field] = {"none": None, "0": 0, "empty": EMPTY.get(kind[:3], ())}[default]
         elif kind == "set":
             fields[field] = index_set(BytesIO(given[int(key)]))
         elif kind.startswith("[block, set]"):
             fields[field] = tuple((block, index_set(BytesIO(members))) for block, members in given[int(key)])
+        elif kind == "[id, count, time]":
+            fields[field] = (*given[int(key)][:2], given[int(key)][2] / 1e6)
         else:
             fields[field] = given[int(key)] / 1e6 if kind == "time" else given[int(key)]
     return fields

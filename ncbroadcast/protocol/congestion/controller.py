@@ -75,6 +75,11 @@ class Controller:
     def burst_seconds(self) -> float:
         return constants.FINE_BURST_SECONDS if self._shallow or self._trial else constants.BURST_SECONDS
 
+    @property
+    def queue_seconds(self) -> float:
+        """How long the bottleneck would take to empty."""
+        return max((reading.queue for reading in self._readings.values()), default=0.0)
+
     def may_send(self, total_bytes: int) -> bool:
         """Data waits while too much is unacknowledged, as before the first news or when all fall silent."""
         acknowledged = max(self._acknowledged, self._bytes_at_start)

@@ -9,10 +9,12 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import Sink
+from ncbroadcast.protocol.receiver.decoders import Decoders
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks, index_set
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.digest import digest_of
+from ncbroadcast.wire.forms import Form, widths_of
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, MAX_WANTED_RUNS, Data, Digests
 
 _CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
@@ -32,7 +34,6 @@ class Assembly:
         self.end: tuple[int, bytes] | None = None
         self.outcome: tuple[str, ...] | TransferError | None = None
         self.stored_bytes = 0
-        self.useful_packets = 0
         self.changed = False  # in a way that the sender may be waiting to hear of
         self._layout, self._sink, self._outbox = layout, sink, outbox
         self._max_size, self._lane = max_size, lane
@@ -41,7 +42,8 @@ class Assembly:
         self._missing = Ranges([(0, layout.blocks)])  # neither decoded nor, as far as is known, on the disk
         self._unstored = Ranges([(0, layout.blocks)])
         self._unchecked = Ranges()  # perhaps on the disk
-        self._decoders: dict[int, tuple[Decoder, int]] = {}  # least recently used first
+        self._widths = widths_of(layout)
+        self._decoders = Decoders()
         self._parked: dict[int, Decoder] = {}
         self._storing = self._checking = self._jobs_done = self._corrupt = 0
         self._manifest: dict[int, bytes] = {}
@@ -59,6 +61,10 @@ class Assembly:
         """Blocks that wait for the disk. Those that wait for the manifest or an earlier block do not."""
         draining = self._prepared and (self._storing or not self._flow.ordered)
         return self._storing + (len(self._parked) if draining else 0)
+
+    @property
+    def useful_packets(self) -> int:
+        return self._decoders.useful_packets
 
     @property
     def progress(self) -> int:
@@ -82,39 +88,35 @@ class Assembly:
         stop = self._horizon() if self._prepared else self._manifest_blocks
         return self._missing.first_runs(MAX_WANTED_RUNS, stop)
 
-    def needs(self, index: int) -> int:
+    def needs(self, number: int) -> int:
         """The packets of a block that would complete it; none if it cannot be taken now."""
-        if index in self._decoders:
-            self._decoders[index] = self._decoders.pop(index)
-            return self._decoders[index][0].wants
+        if number in self._decoders:
+            return self._decoders.wants(number)
+        index = Form.split(number)[1]
         return index_set.ALL if self._takes(index) and index in self._missing else 0
 
     def handle_data(self, message: Data) -> None:
-        if not self._fits(message):
+        form, index = Form.split(message.block)
+        if not self._fits(message, form, index):
             self._outbox.dropped["misshapen"] += message.length
             return
-        decoder = self._decoder_for(message)
-        if decoder is None:
-            self._outbox.dropped["unneeded"] += message.length
-            return
-        needed = decoder.wants.bit_count()
-        for part in message.parts:
-            if len(part) == 2:
-                decoder.add_sources(*part)
-            else:
-                decoder.add_mix(*part)
-        self.useful_packets += needed - decoder.wants.bit_count()
-        if decoder.complete:
-            del self._decoders[message.block]
-            self._claim(message.block)
-            self._parked[message.block] = decoder
+        if message.block not in self._decoders:
+            if not self._takes(index):
+                self._outbox.dropped["unneeded"] += message.length
+                return
+            window = min(self._window, self._widths[form.width].window)
+            self._decoders.start(
+                message.block, Decoder(message.packets, message.packet_size), message.packets, window
+            )
+        if decoder := self._decoders.feed(message):
+            self._claim(index)
+            self._parked[index] = decoder
             self._release()
 
     def handle_digests(self, message: Digests) -> None:
         for index, at in enumerate(range(0, len(message.digests), DIGEST_BYTES), message.first):
             if index in self._unchecked and self._checking < 2 * MAX_DIGESTS:
                 self._claim(index)
-                self._decoders.pop(index, None)
                 self._checking += 1
                 digest = message.digests[at : at + DIGEST_BYTES]
                 self._submit(partial(self._adopt, index, digest), partial(self._checked, index))
@@ -145,24 +147,18 @@ class Assembly:
         lacking = index in self._missing or index in self._unchecked
         return roomy and lacking and index < self._horizon() and not self._closed
 
-    def _fits(self, message: Data) -> bool:
-        layout, index = self._layout, message.block
-        if message.packet_size != layout.packet_size:
+    def _fits(self, message: Data, form: Form, index: int) -> bool:
+        shape = self._widths.get(form.width)
+        if shape is None or message.packet_size != shape.packet_size:
             return False
-        if index in self._decoders:
-            return message.packets == self._decoders[index][1]
-        return self._flow.allows_length(index, message.packets, layout.packets_for(layout.span(index)[1]))
-
-    def _decoder_for(self, message: Data) -> Decoder | None:
-        if message.block not in self._decoders:
-            if not self._takes(message.block):
-                return None
-            if len(self._decoders) >= self._window:
-                del self._decoders[next(iter(self._decoders))]
-            self._decoders[message.block] = Decoder(message.packets, message.packet_size), message.packets
-        return self._decoders[message.block][0]
+        if message.block in self._decoders:
+            return self._decoders.fits(message)
+        return self._flow.allows_length(
+            index, message.packets, shape.packets_for(self._layout.span(index)[1])
+        )
 
     def _claim(self, index: int) -> None:
+        self._decoders.drop([Form(width).number(index) for width in self._widths])
         self._missing.remove(index, index + 1)
         self._unchecked.remove(index, index + 1)
 

@@ -59,6 +59,15 @@ class Receiver(Machine):
         receiving = (each for each in self._receptions.values() if each.state is State.RECEIVING)
         return min((each.read_delay for each in receiving), default=0.0)
 
+    def attach(self, largest_datagram: int, marks: tuple[bytes, bytes]) -> None:
+        """Describes the interface that the next datagrams have come by."""
+        if (largest_datagram, marks) != (self._settings.largest_datagram, self._settings.marks):
+            self._settings = self._settings._replace(largest_datagram=largest_datagram, marks=marks)
+
+    def name_sender(self, host: str) -> None:
+        if self._settings.sender:
+            self._settings = self._settings._replace(sender=(host, self._settings.sender[1]))
+
     def handle_unicast(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
         """As `handle_datagrams`, for those that came to our own address and not to the group."""
         self._by_multicast = False
@@ -116,16 +125,20 @@ class Receiver(Machine):
     def _handle_packets(
         self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
     ) -> None:
-        if self._settings.sender and source[0] != self._settings.sender[0]:
-            self.outbox.dropped["other-sender"] += len(packets)
-            return
+        stranger = self._settings.sender and source[0] != self._settings.sender[0]
         for packet in packets:
             reception = self._receptions.get(packet.transfer)
-            if packet.party != header.SENDER or (reception is None and not isinstance(packet.message, Offer)):
+            if stranger and not (reception and source[0] == reception.multicast_host):
+                self.outbox.dropped["other-sender"] += 1
+            elif packet.party != header.SENDER or (
+                reception is None and not isinstance(packet.message, Offer)
+            ):
                 self.outbox.dropped["not-ours"] += 1
             elif reception is None:
                 self._consider(packet, source, now)
             elif reception.admit(packet, arrived, now):
+                if not stranger:
+                    reception.follow(source, now)
                 if self._by_multicast:
                     reception.multicast_at = now
                 if isinstance(packet.message, Roster):

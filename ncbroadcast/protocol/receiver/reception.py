@@ -43,6 +43,7 @@ _JOIN_RETRY, _OUTCOME_RETRY, _SLOWEST_RETRY = 0.01, 0.005, 1.0  # both are repea
 _OUTCOME_RETRY_PER_RECEIVER = 0.004  # all finish at once, and their repeats must not swamp the sender
 _JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
 _JOINS_PER_DATAGRAM = 3  # heard, so that one forged offer cannot aim a flood at another host
+_MOVED_AFTER = 1.0  # longer than the sender ever leaves between offers
 _MULTICAST_TIMEOUT = 2.0  # of silence on the group, after which unicast is asked for
 _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
@@ -92,6 +93,8 @@ class Reception:
         self.read_delay = 0.0
         self.multicast_at = -math.inf
         self.cookie = self.offer.cookie
+        self.multicast_host = self.offer.host  # where the sender says that its multicast comes from
+        self._address_heard_at = now
         self._settings, self._outbox = settings, outbox
         self._layout = Layout(*self.offer[:3], self.offer.size)
         self._timeout = settings.timeout or self.offer.timeout
@@ -139,6 +142,11 @@ class Reception:
             self._watch.handle_heard(now)
         return bool(fresh)
 
+    def follow(self, source: Address, now: float) -> None:
+        """The sender has been heard from there. Reports go to a new address once the old one is silent."""
+        if source == self.address or now - self._address_heard_at > _MOVED_AFTER:
+            self.address, self._address_heard_at = source, now
+
     def begin(self, number: int, sink: Sink, now: float) -> None:
         """The sender has welcomed us."""
         self.state, self._number = State.RECEIVING, number
@@ -150,7 +158,7 @@ class Reception:
         self._outbox.events.append(
             Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )
-        if objection := self._settings.objection_to(self._layout, self.offer.set_bytes):
+        if objection := self._settings.objection_to(self._layout, self.offer):
             self.finish(objection, now)
         elif self.offer.end:
             self._assembly.handle_end(self.offer.end)
@@ -257,9 +265,9 @@ class Reception:
         if self._assembly is None:
             if self._writer.sequence >= _JOINS_PER_DATAGRAM * (1 + self.reporter.heard):
                 return []
-            return self._writer.write(
-                Join(self._settings.name, self._settings.identity, cookie, *self._settings.marks)
-            )
+            settings, width = self._settings, self._settings.width_for(self._layout, self.offer) or 0
+            join = Join(settings.name, settings.identity, cookie, *settings.marks, settings.level, width)
+            return self._writer.write(join)
         reports = self.reporter.reports(self._assembly, self.status, self._reason, cookie, now)
         needs_packets = any(wants for report in reports for _, wants in report.needs)
         self._watch.handle_reported(now, needs_packets=needs_packets)
@@ -268,7 +276,7 @@ class Reception:
     def _handle_offer(self, offer: Offer, now: float) -> None:
         self.reporter.handle_offer(offer)
         if offer.cookie:
-            self.cookie = offer.cookie
+            self.cookie, self.multicast_host = offer.cookie, offer.host
             self.report_soon(now)
         if offer.end:
             self.offer = self.offer._replace(end=offer.end)

@@ -7,7 +7,8 @@ from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Offer, Poll, Report
 from ncbroadcast.wire.replay import ReplayWindow
 
-_NEEDS_BYTES = 800  # what a report has room for
+_ECHO_SECONDS = 2.0  # for which reports tell of the last offer that was for this receiver alone
+_NEEDS_BYTES = 640  # what a report has room for
 _ENTRY_BYTES = 13  # the most that a block's entry takes besides its set
 
 
@@ -18,6 +19,7 @@ class Reporter:
         self._first_sequence, self._newest_at = first_sequence, now
         self._first_answers = self._answers = offer.answers
         self._own_answers = 0
+        self._last_answer: tuple[bytes, float] | None = None  # its cookie, and when it came
         self._poll = 0
         self._polled: dict[int, None] = {}
 
@@ -33,10 +35,11 @@ class Reporter:
             self._newest_at = arrived
         fresh = self._window.admit(packet.sequence, packet.sequences)
         self.heard += fresh
+        if fresh and isinstance(offer := packet.message, Offer) and offer.cookie and offer.answers:
+            self._own_answers, self._last_answer = self._own_answers + 1, (offer.cookie, arrived)
         return fresh
 
     def handle_offer(self, offer: Offer) -> None:
-        self._own_answers += offer.cookie is not None and offer.answers > 0
         self._answers = max(self._answers, offer.answers)
 
     def handle_poll(self, poll: Poll, sequence: int) -> None:
@@ -64,9 +67,15 @@ class Reporter:
             status=status,
             reason=reason,
             cookie=cookie,
+            echo=self._echo(now),
         )
         needs = [] if status else [(index, assembly.needs(index)) for index in polled]
         return [report._replace(needs=tuple(part)) for part in _share_out(needs)]
+
+    def _echo(self, now: float) -> tuple[bytes, int, float] | None:
+        if self._last_answer is None or now - self._last_answer[1] > _ECHO_SECONDS:
+            return None
+        return self._last_answer[0], self._own_answers, now - self._last_answer[1]
 
 
 def _share_out(needs: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:

@@ -7,6 +7,8 @@ from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HEARTBEATS_PER_TIMEOUT, Backoff
+from ncbroadcast.wire import bodies, header
+from ncbroadcast.wire.forms import LEVEL
 from ncbroadcast.wire.messages import Offer
 
 _EAGER_INTERVAL = 0.005  # while receivers gather
@@ -26,7 +28,8 @@ class Announcer:
         self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
         self._repeats.restart(now)
-        self._answers = 0  # to hellos
+        self.host = ""  # the address that multicast comes from
+        self._answers = 0  # offers to one address
         self._answer_sequences: list[int] = []  # of the latest
         self._forgotten_answers = 0
 
@@ -52,10 +55,11 @@ class Announcer:
     def poll_offer(self, now: float) -> Offer | None:
         return self._offer() if self._repeats.fires(now) else None
 
-    def answer(self, cookie: bytes) -> Offer:
-        """For one address alone. To every other receiver, its sequence number would look like a loss."""
+    def answer(self, cookie: bytes, size: int) -> Offer:
+        """For one address alone, padded to about `size` bytes. To the others it would look like a loss."""
         self._answers += 1
-        return self._offer()._replace(cookie=cookie)
+        offer = self._offer()._replace(cookie=cookie, host=self.host)
+        return offer._replace(padding=bytes(max(0, size - header.SIZE - len(bodies.encode(offer)[1]))))
 
     def handle_answer_sent(self, sequence: int) -> None:
         self._answer_sequences.append(sequence)
@@ -83,4 +87,5 @@ class Announcer:
             end=self._supply.end,
             set_bytes=settings.set_bytes,
             answers=self._answers,
+            level=LEVEL,
         )

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.forms import Form
 
 _FEW_MEMBERS = 32  # for fewer, it is worked out afresh after every report
 _SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
@@ -38,6 +39,16 @@ class Demand:
         self.room = layout.window - min(backlog, layout.full_backlog)
         self.floor = min(member.report.floor for member in members)
         self.anyone_idle = not all(member.report.wanted for member in members)
+
+    def form_for(self, index: int) -> Form | None:
+        """What those who want a block have in common. The rest get it afterwards, in a form of their own."""
+        wanting = [member for member in self.takers if index in member.report.wanted]
+        voters = [member for member in wanting if not member.late] or wanting
+        if not voters:
+            return None
+        if not all(member.level for member in voters):
+            return Form()
+        return Form(max(member.width for member in voters))
 
     def _find_takers(self, active: list[Member]) -> list[Member]:
         """Those whose disks have room, unless it is better to wait for those that have none.

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.members import Members
-from ncbroadcast.wire.messages import ID_BYTES
+from ncbroadcast.wire.messages import ID_BYTES, Join, Report
 
 Targets = tuple[Address | None, ...]  # None stands for the group
 
@@ -19,31 +19,45 @@ class Destinations:
 
     def __init__(self, members: Members, secret: bytes) -> None:
         self._members, self._secret = members, secret
+        self.by_unicast = False  # whether every member gets a copy of its own, and the group none
         self._everyone: Targets | None = None
 
     @property
     def everyone(self) -> Targets:
         if self._everyone is None:
-            self._everyone = (None, *_addresses(self._members.live))
+            own = tuple(_addresses(self._members.live))
+            self._everyone = own if self.by_unicast and own else (None, *own)
         return self._everyone
 
     def cookie(self, address: Address) -> bytes:
         return hmac.digest(self._secret, repr(address).encode(), "sha256")[:ID_BYTES]
 
-    def locate(self, member: Member, cookie: bytes | None, source: Address) -> None:
-        """Notes where a member's newest datagram came from, and whether it asks for unicast."""
-        unicast = cookie is not None and hmac.compare_digest(cookie, self.cookie(source))
+    def locate(self, member: Member, message: Join | Report, source: Address) -> None:
+        """Notes where a member's newest datagram came from, and whether it is to get unicast there."""
+        asks = self._proves(message.cookie, source)
+        echoes = isinstance(message, Report) and message.echo and self._proves(message.echo[0], source)
+        member.proven = bool(asks or echoes or (member.proven and source == member.address))
+        unicast = asks or (self.by_unicast and member.proven)
         if (unicast, source) != (member.unicast, member.address):
             member.unicast, member.address = unicast, source
             self.refresh()
+
+    def switch(self, *, by_unicast: bool) -> None:
+        self.by_unicast = by_unicast
+        for member in self._members.live:
+            member.unicast = member.proven and (by_unicast or member.report.cookie is not None)
+        self.refresh()
 
     def refresh(self) -> None:
         """Call when members have come or gone."""
         self._everyone = None
 
-    def including(self, others: Iterable[Member]) -> Targets:
-        """Everyone, and some members that may not be live."""
-        return tuple(dict.fromkeys((*self.everyone, *_addresses(others))))
+    def including(self, others: Iterable[Member] = ()) -> Targets:
+        """Everyone, the group, and some members that may not be live."""
+        return tuple(dict.fromkeys((None, *self.everyone, *_addresses(others))))
+
+    def _proves(self, cookie: bytes | None, source: Address) -> bool:
+        return cookie is not None and hmac.compare_digest(cookie, self.cookie(source))
 
 
 def _addresses(members: Iterable[Member]) -> Iterator[Address]:

@@ -3,25 +3,26 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
 from ncbroadcast.protocol.congestion import constants
 from ncbroadcast.protocol.congestion.controller import Controller, Phase
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
+from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.announcer import Announcer
 from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.destinations import Destinations, Targets
-from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.lobby import Lobby
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.polling import Poller
 from ncbroadcast.protocol.sender.schedule import Schedule
-from ncbroadcast.protocol.sender.short_headers import ShortHeaders
+from ncbroadcast.protocol.sender.scout import PROBE_BYTES, PROBES, Scout, Stage
 from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.sender.supply import supply_for
 from ncbroadcast.protocol.sender.watchdog import Watchdog
@@ -59,14 +60,15 @@ class Sender(Machine):
         self._demand = Demand(flow)
         self._destinations = Destinations(self._members, entropy(32))
         self._announcer = Announcer(source, settings, self._members, self._supply, now)
-        scheme = ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
-        self._schedule = Schedule(self._layout, self._supply, scheme, Hedge() if settings.hedges else None)
+        self._schedule = Schedule(self._layout, self._supply, settings)
         self._watchdog = Watchdog(self._schedule, self._supply, settings.timeout)
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
-        self._controller = Controller(
-            self._cap, now, fixed=settings.fixed_rate, leaves_behind=flow.rereadable
+        self._new_controller = partial(
+            Controller, self._cap, fixed=settings.fixed_rate, leaves_behind=flow.rereadable
         )
+        self._controller = self._new_controller(now)
+        self._scout = Scout(now)
         self._pacer = Pacer(now)
         self._summarizer = Summarizer(
             self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
@@ -90,6 +92,10 @@ class Sender(Machine):
         """Stops waiting for more receivers, as soon as there is one."""
         self._lobby.start_requested = True
 
+    def move_to(self, host: str) -> None:
+        """Multicast now comes from this address."""
+        self._announcer.host = host
+
     def interrupt(self, now: float) -> None:
         self._close(TransferError(Status.INTERRUPTED, "the sender was interrupted"), now)
 
@@ -98,14 +104,14 @@ class Sender(Machine):
             return math.inf
         if self._paced:
             return min(self._control_at, self._watch_at)
-        may_send = self._controller.may_send(self._pacer.total_bytes)
-        data_at = max(self._pacer.ready_at, self._schedule.ready_at()) if may_send else math.inf
+        data_at = max(self._pacer.ready_at, self._schedule.ready_at()) if self._may_send else math.inf
         phase_at = self._tick_at if self._started else self._lobby.deadline
         timers = (
             self._announcer.deadline,
             self._members.rosters.deadline,
             self._poller.deadline,
             self._watch_at,
+            self._scout.wake_at,
         )
         return min(data_at, phase_at, *timers)
 
@@ -121,18 +127,14 @@ class Sender(Machine):
         if not self._closed and len(self._outgoing) < _CONTROL_BACKLOG and now >= self._control_at:
             self._outgoing.extend(self._due_rosters(now))
             if offer := self._announcer.poll_offer(now):
-                self._announce(offer)
+                self._outgoing.append((offer, self._destinations.including()))
 
     def poll_transmit(self, now: float) -> Transmit | None:
         self._paced = now < self._control_at and not self._closed
         if self._paced:
             return None
         if self._outgoing:
-            message, destinations = self._outgoing.popleft()
-            datagrams = self._writer.write(message)
-            if isinstance(message, Offer) and message.cookie:
-                self._announcer.handle_answer_sent(self._writer.sequence)
-            return self._transmit(datagrams, destinations, now)
+            return self._transmit_control(now)
         if self._closed or not self._started:
             return None
         schedule, rate = self._schedule, self._rate
@@ -142,9 +144,7 @@ class Sender(Machine):
             self._worked_at = now
             copies = [each for _ in range(self._poller.copies) for each in self._writer.write(poll)]
             return self._transmit(copies, self._destinations.everyone, now)
-        if now < self._pacer.ready_at:
-            return None
-        if not self._controller.may_send(self._pacer.total_bytes):
+        if now < self._pacer.ready_at or not self._may_send:
             return None
         burst = min(constants.LARGEST_BURST, rate * self._controller.burst_seconds)
         data = schedule.take(
@@ -167,6 +167,10 @@ class Sender(Machine):
         return min(self._controller.rate, self._cap / len(self._destinations.everyone))
 
     @property
+    def _may_send(self) -> bool:
+        return self._controller.may_send(self._pacer.total_bytes) and self._scout.stage is not Stage.DRAINING
+
+    @property
     def _control_at(self) -> float:
         """Control messages are paced too, but may follow a burst at once."""
         return self._pacer.ready_at - constants.CATCH_UP_BURSTS * constants.BURST_SECONDS
@@ -178,6 +182,22 @@ class Sender(Machine):
         return [
             (roster, self._destinations.including(named)) for roster, named in self._members.poll_rosters(now)
         ]
+
+    def _answer(self, address: Address, size: int = 0) -> None:
+        offer = self._announcer.answer(self._destinations.cookie(address), size)
+        self._outgoing.append((offer, (address,)))
+
+    def _transmit_control(self, now: float) -> Transmit:
+        """Those in a row for the same destinations leave together, which a train of probes needs."""
+        datagrams: list[bytes] = []
+        destinations = self._outgoing[0][1]
+        while self._outgoing and self._outgoing[0][1] == destinations and len(datagrams) < PROBES:
+            message = self._outgoing.popleft()[0]
+            datagrams += self._writer.write(message)
+            if not (isinstance(message, Offer) and message.cookie):
+                break
+            self._announcer.handle_answer_sent(self._writer.sequence)
+        return self._transmit(datagrams, destinations, now)
 
     def _transmit(
         self, datagrams: list[bytes], destinations: Targets, now: float, *, data: bool = False
@@ -197,7 +217,7 @@ class Sender(Machine):
         for transfer, party, sequence, message, _ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
-                self._outgoing.append((self._announcer.answer(self._destinations.cookie(source)), (source,)))
+                self._answer(source)
             elif transfer != self.transfer or not isinstance(message, Join | Report):
                 self.outbox.dropped["not-ours"] += 1
             elif member and sequence <= member.sequence:
@@ -206,17 +226,17 @@ class Sender(Machine):
                 self._members.handle_stranger(party)
             elif isinstance(message, Report) and member:
                 self._poller.count_feedback(size // len(packets) + FRAMING_BYTES)
-                self._locate(member, sequence, message.cookie, source)
+                self._locate(member, sequence, message, source)
                 self._handle_report(member, message, arrived, now)
             elif isinstance(message, Join) and (
                 member := self._members.handle_join(party, message, source, now)
             ):
-                self._locate(member, sequence, message.cookie, source)
+                self._locate(member, sequence, message, source)
                 member.heard_at = now
 
-    def _locate(self, member: Member, sequence: int, cookie: bytes | None, source: Address) -> None:
+    def _locate(self, member: Member, sequence: int, message: Join | Report, source: Address) -> None:
         member.sequence = sequence
-        self._destinations.locate(member, cookie, source)
+        self._destinations.locate(member, message, source)
 
     def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
         premature = report.status == Status.VERIFIED and self._supply.end is None
@@ -234,6 +254,7 @@ class Sender(Machine):
         if member.path.handle_report(counted, departure, arrived):
             self._controller.handle_sample(member.path)
         self._poller.handle_report(member, report)
+        self._scout.handle_report(member, report, arrived)
         if report.status and not member.status:
             self._members.settle(member, report.status, report.reason)
         elif report.check is not None and len(self._checks) < _CONTROL_BACKLOG:
@@ -271,6 +292,8 @@ class Sender(Machine):
             return
         if now >= self._tick_at:
             self._tick(now)
+        elif now >= self._scout.wake_at:
+            self._explore(now)
         if self._poller.conclude_if_answered(now):
             self._schedule.close_finished()
             self._demand.stale = True
@@ -295,6 +318,7 @@ class Sender(Machine):
         self._destinations.refresh()
         controller.update([each.path for each in live if not each.quiet and each.report.wanted], now)
         self._schedule.close_finished()
+        self._explore(now)
         if len(self._outgoing) >= _CONTROL_BACKLOG:
             return
         for first in sorted(self._checks):
@@ -306,6 +330,34 @@ class Sender(Machine):
         self._announcer.set_pace(now, working=working)
         if working and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now)):
             self._announce(poll)
+
+    def _explore(self, now: float) -> None:
+        live, scout, size = self._members.live, self._scout, self._layout.size
+        left = math.inf if size is None else size - min(member.report.stored for member in live)
+        orders = scout.advance(live, self._controller, self._pacer.total_bytes, left, now)
+        for member in orders.challenge:
+            self._answer(member.address)
+        for member in [orders.probe] * PROBES if orders.probe else ():
+            self._answer(member.address, PROBE_BYTES)
+        by_unicast = scout.stage is Stage.SWITCHED
+        if by_unicast != self._destinations.by_unicast:
+            self._destinations.switch(by_unicast=by_unicast)
+            self._start_afresh(by_unicast, now)
+
+    def _start_afresh(self, by_unicast: bool, now: float) -> None:
+        """The way to every member is new, so what was known of it is forgotten."""
+        scout = self._scout
+        if by_unicast:
+            slow, fast = (f"{8e-6 * rate:.2g}" for rate in (scout.multicast_rate, scout.unicast_rate))
+            rates = f"multicast arrives at {float(slow):g} Mbit/s, and unicast at about {float(fast):g}"
+            self.outbox.notice("unicast", f"{rates}: sending each receiver a copy of its own")
+        else:
+            self.outbox.notice("multicast", "unicast no longer serves everyone faster: back to multicast")
+        self._controller = self._new_controller(now)
+        paths = [member.path for member in self._members.live]
+        self._controller.begin(paths, self._pacer.total_bytes, now, scout.multicast_rate * (1 + by_unicast))
+        for member in self._members.live:
+            member.path = Path()
 
     def _watch(self, now: float) -> None:
         self._watch_at = now + PROGRESS_INTERVAL

@@ -5,6 +5,7 @@ from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.protocol.sender.identities import Identity
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.forms import Form
 from ncbroadcast.wire.messages import Join, Report
 
 
@@ -17,7 +18,10 @@ class Member:
         self.confirmed = False
         self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
         self.given_name = join.name  # `name` is made unique
-        self.unicast = False
+        self.unicast = False  # whether it is sent a copy of its own
+        self.proven = False  # whether it has returned the cookie that was sent to its address
+        self.level, self.width = join.level, join.width if join.level else 0
+        self.late = False  # joined after the start, so forms are not chosen to suit it
         self.sequence = 0  # of the newest datagram from it
         self.report = Report(seen=0, held=0, heard=0, wanted=Ranges())
         self.path = Path()
@@ -33,6 +37,9 @@ class Member:
     def active(self) -> bool:
         """Whether repairs wait for it and are made for it."""
         return not (self.quiet or self.lagging or self.status)
+
+    def takes(self, form: Form) -> bool:
+        return form.width >= self.width and (self.level > 0 or form == Form())
 
     def awaits_end(self, end: int) -> bool:
         """Whether all that it is waiting for may be to hear that there are `end` blocks."""

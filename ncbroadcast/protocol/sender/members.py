@@ -14,6 +14,7 @@ from ncbroadcast.protocol.sender.identities import Identities, Identity
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.rosters import Rosters
 from ncbroadcast.protocol.timers import LINK_DOWN_AFTER
+from ncbroadcast.wire.forms import widths_of
 from ncbroadcast.wire.messages import Join, Report, Roster
 
 _CONFIRM_SECONDS = 10.0  # after which a party that never confirmed is forgotten
@@ -56,6 +57,8 @@ class Members:
             numbers = (number % limits.MAX_RECEIVERS for number in self._next_number)
             number = next(number for number in numbers if number not in self._numbers)
             self._numbers.add(number)
+            if join.width not in widths_of(self._flow.layout):
+                join = join._replace(width=0)
             self.by_party[party] = Member(party, number, join, address, now)
         member = self.by_party[party]
         if not member.confirmed:
@@ -69,7 +72,7 @@ class Members:
     def admit(self, member: Member, report: Report, sequence: int) -> bool:
         """Whether this report puts it on the roll. `sequence` is that of our last datagram."""
         if not member.confirmed:
-            member.confirmed = True
+            member.confirmed, member.late = True, self.started and self._flow.rereadable
             del self.rosters.unconfirmed[member]
             if earlier := self._predecessor(member.identity):
                 self._succeed(earlier, member, sequence)

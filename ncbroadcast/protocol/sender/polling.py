@@ -78,8 +78,8 @@ class Poller:
     def handle_report(self, member: Member, report: Report) -> None:
         if report.poll <= self._asked_after:
             return
-        for index, wants in report.needs:
-            if (block := self._blocks.get(index)) and member in block.audience:
+        for number, wants in report.needs:
+            if (block := self._blocks.get(number)) and member in block.audience:
                 block.handle_need(member, wants)
         if all(member in block.needs or member not in block.audience for block in self._blocks.values()):
             self._owing.discard(member)
@@ -128,7 +128,7 @@ class Poller:
         urgent = any(block.rounds == 0 for block in waiting) or now - self._began > _BATCHING_SECONDS
         if not waiting or (busy and (self._debt > _FEEDBACK_BURST_BYTES or not urgent)):
             return
-        self._blocks = {block.index: block for block in waiting}
+        self._blocks = {block.number: block for block in waiting}
         self._debt = min(self._debt, _FEEDBACK_BURST_BYTES)  # what an idle link carried is not owed
         self._owing = set().union(*(block.audience for block in waiting))
         self._asked_after, self._began, self.deadline = sequence, now, now

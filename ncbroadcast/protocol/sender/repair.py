@@ -1,6 +1,7 @@
 """One block in flight at the sender: its systematic phase, then rounds of feedback and coded packets."""
 
 from collections import deque
+from collections.abc import Iterable
 from functools import reduce
 from operator import and_
 
@@ -8,6 +9,7 @@ from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
 from ncbroadcast.coding.codec import SEEDS
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.wire.forms import Form
 from ncbroadcast.wire.messages import Coded, Data, Run
 
 _WORTH_A_ROUND = 32  # packets: fewer are not sent uncoded in a round of their own
@@ -19,14 +21,15 @@ class OpenBlock:
     """`audience` is those that may still need it, and `needs` what they said of it since the last round."""
 
     def __init__(
-        self, index: int, data: bytearray, packet_size: int, scheme: Scheme, hedge: Hedge | None
+        self, number: int, data: bytearray, packet_size: int, scheme: Scheme, hedge: Hedge | None
     ) -> None:
-        self.index = index
+        self.number, self.form = number, Form.split(number)[0]
         self.packets = len(data) // packet_size
         self.audience: set[Member] = set()
         self.needs: dict[Member, int] = {}
         self.systematic = False  # whether its first, uncoded pass is under way
         self.rounds = 0
+        self.unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
         self.rest_until = 0.0
         self._data, self._packet_size, self._scheme = memoryview(data), packet_size, scheme
         self._hedge = hedge
@@ -68,7 +71,7 @@ class OpenBlock:
         if not wants:
             return
         self.rounds += 1
-        self._rest_if_futile(wants, now)
+        self._rest_if_futile(wants, needs, now)
         common = reduce(and_, wants)
         if self._plan is None and common.bit_count() > max(self.packets // 2, _WORTH_A_ROUND):
             self._uncoded = common  # they all missed the systematic phase, and no code would do better
@@ -84,7 +87,7 @@ class OpenBlock:
         """The next packets, at most `budget` of them."""
         parts = self._take_uncoded(budget) if self._uncoded else self._take_mixes(budget)
         self.systematic &= bool(self._uncoded)
-        data = Data(self.index, self.packets, self._packet_size, parts)
+        data = Data(self.number, self.packets, self._packet_size, parts)
         self._futile_packets += data.length
         return data
 
@@ -120,9 +123,10 @@ class OpenBlock:
     def _run(self, first: int, length: int) -> Run:
         return first, self._data[first * self._packet_size : (first + length) * self._packet_size]
 
-    def _rest_if_futile(self, wants: list[int], now: float) -> None:
+    def _rest_if_futile(self, wants: list[int], members: Iterable[Member], now: float) -> None:
         needed = sum(want.bit_count() for want in wants)
         if needed != self._last_needed:
             self._last_needed, self._futile_packets, self._rest = needed, 0, _FIRST_REST
         elif self._futile_packets >= _FUTILE_PACKETS:
             self.rest_until, self._rest = now + self._rest, min(2 * self._rest, _LONGEST_REST)
+            self.unreached = [member for member in members if member.active]

@@ -3,14 +3,17 @@
 import math
 from functools import partial
 
-from ncbroadcast.coding import Scheme
 from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
+from ncbroadcast.protocol.sender.short_headers import ShortHeaders
 from ncbroadcast.protocol.sender.supply import Supply
+from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire import blocks
 from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.forms import NARROW_SET_BYTES, widths_of
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
@@ -24,14 +27,18 @@ class Schedule:
     Repairs take turns with the systematic phase, which spreads out the receivers' work of decoding.
     """
 
-    def __init__(self, layout: Layout, supply: Supply, scheme: Scheme, hedge: Hedge | None) -> None:
+    def __init__(self, layout: Layout, supply: Supply, settings: SenderSettings) -> None:
         self.open: dict[int, OpenBlock] = {}
         self.systematic_packets = self.coded_packets = 0
-        self._layout, self._supply, self._scheme = layout, supply, scheme
+        self._layout, self._supply, self._widths = layout, supply, widths_of(layout)
+        self._narrow_scheme = ShortHeaders(settings.scheme, NARROW_SET_BYTES)
+        self._scheme = (
+            ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
+        )
         self._coming: dict[int, bytearray | None] = {}  # in order; None while it loads
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
-        self._hedge = hedge
-        self._sent = Ranges()
+        self._hedge = Hedge() if settings.hedges else None
+        self._sent = Ranges()  # numbers
         self._frontier = 0  # no block from here on has been chosen yet
         self._repairs_turn = False
 
@@ -67,10 +74,18 @@ class Schedule:
         return any(member in block.audience for block in self.open.values())
 
     def close_finished(self) -> None:
-        for block in list(self.open.values()):
-            block.audience = {member for member in block.audience if not member.status}
+        for index, block in list(self.open.items()):
+            self._narrow(block)
+            block.audience = {each for each in block.audience if not each.status and each.takes(block.form)}
             if not block.audience:
-                del self.open[block.index]
+                del self.open[index]
+
+    def _narrow(self, block: OpenBlock) -> None:
+        """Something on the way may drop large packets, whatever the MTUs at both ends."""
+        narrower = next((width for width in self._widths if width > block.form.width), 0)
+        while block.unreached:
+            if (member := block.unreached.pop()).level:
+                member.width = max(member.width, narrower)
 
     def refill(self, demand: Demand) -> None:
         """Loads the blocks that are wanted next, and opens one when the link is about to need it."""
@@ -82,7 +97,7 @@ class Schedule:
             if self._hedge:
                 self._hedge.ending = len(self._coming) < self._read_ahead
             while demand.wanted and self._can_open() and self._make_room(demand.room):
-                self._open_next(demand.takers)
+                self._open_next(demand)
 
     def take(self, budget: int, now: float) -> Data | None:
         ready = [block for block in self.open.values() if block.sending and block.rest_until <= now]
@@ -113,37 +128,45 @@ class Schedule:
             if index is None:
                 break
             if block := self.open.get(index):
-                # Those who missed its start may join a block that nobody else is waiting for.
                 if block.dormant or index < self._layout.manifest_blocks:
-                    block.audience.update(member for member in demand.takers if index in member.report.wanted)
+                    self._invite(block, [each for each in demand.takers if index in each.report.wanted])
             elif index not in self._coming and index in self._supply.available:
                 return index
             start = index + 1
         return None
+
+    def _invite(self, block: OpenBlock, wanting: list[Member]) -> None:
+        """Those who missed its start may join a block that nobody else is waiting for."""
+        block.audience.update(member for member in wanting if member.takes(block.form))
+        if block.dormant:  # they need another form, so it is closed
+            block.audience.clear()
 
     def _can_open(self) -> bool:
         loaded = next(iter(self._coming.values()), None) is not None
         return loaded and not self.systematic
 
     def _make_room(self, room: int) -> bool:
-        if len(self.open) < room:
+        narrowest = max((block.form.width for block in self.open.values()), default=0)
+        if len(self.open) < min(room, self._widths[narrowest].window):
             return True
-        dormant = next((block for block in self.open.values() if block.dormant), None)
-        if dormant:
-            del self.open[dormant.index]
+        dormant = next((index for index, block in self.open.items() if block.dormant), None)
+        if dormant is not None:
+            del self.open[dormant]
         return dormant is not None
 
-    def _open_next(self, takers: list[Member]) -> None:
+    def _open_next(self, demand: Demand) -> None:
         index = next(iter(self._coming))
-        data = self._coming.pop(index)
+        data, form = self._coming.pop(index), demand.form_for(index)
         assert data is not None
-        if not any(index in member.report.wanted for member in takers):
+        if form is None:
             return
-        block = self.open[index] = OpenBlock(index, data, self._layout.packet_size, self._scheme, self._hedge)
+        number, size = form.number(index), self._widths[form.width].packet_size
+        scheme = self._narrow_scheme if form.width else self._scheme
+        block = self.open[index] = OpenBlock(number, blocks.repad(data, size), size, scheme, self._hedge)
         # Whoever is still reading the manifest or checking its disk will likely want it too.
-        block.audience = {member for member in takers if index >= member.report.floor}
-        if index not in self._sent:  # otherwise they may hold part of it: ask first
-            self._sent.add(index, index + 1)
+        block.audience = {each for each in demand.takers if index >= each.report.floor and each.takes(form)}
+        if number not in self._sent:  # otherwise they may hold part of it: ask first
+            self._sent.add(number, number + 1)
             block.begin_systematic()
             if self._hedge:
                 self._hedge.earn(block.packets)

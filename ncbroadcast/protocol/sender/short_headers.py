@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ncbroadcast.coding import Mix, Plan, Scheme
+from ncbroadcast.coding import Coding, Mix, Plan, Scheme
 from ncbroadcast.wire import index_set
 
 
@@ -16,7 +16,8 @@ class ShortHeaders(NamedTuple):
         return self.scheme.max_packets
 
     def plan(self, packets: int, packet_size: int | None = None) -> Plan:
-        return _ShortPlan(self.scheme.plan(packets, packet_size), (1 << packets) - 1, self.set_bytes)
+        scheme = self.scheme if packets <= (self.max_packets or packets) else Coding("rlnc")  # cut narrower
+        return _ShortPlan(scheme.plan(packets, packet_size), (1 << packets) - 1, self.set_bytes)
 
 
 class _ShortPlan(NamedTuple):

@@ -13,6 +13,7 @@ from ncbroadcast.protocol.timers import Stall, sync_timeout
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
 from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.forms import INDEXES
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
 
 _HASHES_QUEUED = 2 * MAX_DIGESTS  # so that checks cannot keep blocks to send waiting for long
@@ -209,6 +210,10 @@ class StreamSupply(Supply):
             if not self.size:
                 cure = "if the program that feeds it failed, send with --from-command, which notices"
                 self._outbox.notice("empty", f"the stream is empty: {cure}")
+        elif length and self._next == INDEXES:
+            self._fail(
+                TransferError(Status.TOO_LARGE, f"the stream has over {INDEXES:,} blocks: send it in parts")
+            )
         elif length:
             self._held[self._next] = block
             self.available.add(self._next, self._next + 1)

@@ -1,0 +1,124 @@
+"""Finds out whether a copy for each receiver would be faster than multicast, as it is on most Wi-Fi.
+
+Nothing is tried until the network has held multicast to a rate at which unicast could win.
+"""
+
+import math
+from collections.abc import Collection
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ncbroadcast.protocol.congestion.controller import Controller, Phase
+from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.wire.messages import Report
+
+PROBES, PROBE_BYTES = 40, 1100  # in one train
+_FASTEST_UNICAST = 40e6  # bytes a second: a train cannot time more, and few cells give it
+_PROMISED_GAIN, _KEPT_GAIN = 1.5, 1.1  # to switch, and to stay switched
+_LEAST_SECONDS_LEFT = 5.0
+_MEASURED_ROUNDS, _MEASURED_SECONDS = 4, 0.4  # before a rate is believed
+_CHALLENGES = 8  # to a member that has not proven its address; they are the only unasked unicast
+_FIRST_REST = 60.0  # between searches, doubling
+
+
+class Stage(Enum):
+    WATCHING = auto()
+    CHALLENGING = auto()
+    DRAINING = auto()
+    TIMING = auto()
+    SWITCHED = auto()
+
+
+class Orders(NamedTuple):
+    challenge: list[Member]  # each is sent an offer with its cookie
+    probe: Member | None = None  # is sent a train of them
+
+
+class Scout:
+    """WATCHING    -> CHALLENGING   multicast is slow, and there is much left to send
+    CHALLENGING -> DRAINING      every member has proven its address; data waits for the queue to empty
+    DRAINING    -> TIMING        a train of probes has gone to one member, and data goes on
+    TIMING      -> SWITCHED      it came through fast enough for a copy each
+    any         -> WATCHING      it did not, a member cannot take unicast, or unicast has become the slower
+    """
+
+    def __init__(self, now: float) -> None:
+        self.stage = Stage.WATCHING
+        self.multicast_rate = self.unicast_rate = 0.0  # bytes a second that arrive
+        self.wake_at = math.inf
+        self._rest, self._rest_until = _FIRST_REST, now
+        self._since, self._bytes_since = now, 0
+        self._challenges: dict[Member, int] = {}
+        self._challenged_at = -math.inf
+        self._probed: tuple[Member, int] | None = None  # and the offers that it had heard before
+
+    def handle_report(self, member: Member, report: Report, arrived: float) -> None:
+        if self.stage is Stage.TIMING and self._probed and member is self._probed[0] and report.echo:
+            _, offers, held = report.echo
+            probes, seconds = offers - self._probed[1], arrived - held - self._since - member.path.delay.base
+            if probes >= PROBES / 2:
+                rate = probes * PROBE_BYTES / max(seconds, PROBES * PROBE_BYTES / _FASTEST_UNICAST / 2)
+                self.unicast_rate = max(self.unicast_rate, rate)
+
+    def advance(
+        self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
+    ) -> Orders:
+        """`sent` is the bytes so far, counting one copy, and `left` those that remain."""
+        needed = _PROMISED_GAIN * len(members) * self.multicast_rate
+        if self.stage is Stage.WATCHING:
+            self._watch(members, controller, sent, left, now)
+        elif self.stage is Stage.CHALLENGING and all(member.proven for member in members):
+            self.stage, self.wake_at = Stage.DRAINING, now + controller.queue_seconds
+        elif self.stage is Stage.DRAINING and now >= self.wake_at:
+            member = next(iter(members))
+            self.stage, self._since, self.wake_at, self.unicast_rate = Stage.TIMING, now, math.inf, 0.0
+            self._probed = member, member.report.echo[1] if member.report.echo else 0
+            return Orders([], member)
+        elif self.stage is Stage.TIMING and self.unicast_rate > needed:
+            self.stage, self._since, self._bytes_since = Stage.SWITCHED, now, sent
+        elif self.stage is Stage.TIMING and now - self._since > _MEASURED_ROUNDS * controller.round:
+            self._give_up(now)
+        elif self.stage is Stage.SWITCHED:
+            rate = self._measure(members, controller, sent, now)
+            if rate is not None and rate < _KEPT_GAIN * self.multicast_rate:
+                self._give_up(now)
+        return Orders(self._challenge(members, controller.round, now))
+
+    def _watch(
+        self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
+    ) -> None:
+        rate = self._measure(members, controller, sent, now)
+        if not rate or now < self._rest_until or not all(member.level for member in members):
+            return
+        could_win = _PROMISED_GAIN * len(members) * rate < _FASTEST_UNICAST
+        if could_win and left / rate > _LEAST_SECONDS_LEFT and not any(each.unicast for each in members):
+            self.stage, self.multicast_rate, self._challenges = Stage.CHALLENGING, rate, {}
+            for member in members:
+                member.proven = False  # so that each one's count of offers is fresh
+
+    def _measure(
+        self, members: Collection[Member], controller: Controller, sent: int, now: float
+    ) -> float | None:
+        """Now and then, what has been arriving at the lossiest member, if the network set that rate."""
+        seconds = now - self._since
+        starting = controller.phase is Phase.STARTING
+        if not starting and seconds < max(_MEASURED_SECONDS, _MEASURED_ROUNDS * controller.round):
+            return None
+        limited, size = controller.limited_at > self._since and not starting, sent - self._bytes_since
+        self._since, self._bytes_since = now, sent
+        delivery = min((each.path.loss.recent.delivery for each in members if each.active), default=1.0)
+        return size / seconds * delivery if limited else None
+
+    def _challenge(self, members: Collection[Member], round: float, now: float) -> list[Member]:
+        if self.stage not in (Stage.CHALLENGING, Stage.SWITCHED) or now - self._challenged_at < 2 * round:
+            return []
+        unproven = [member for member in members if not member.proven]
+        self._challenges = {member: self._challenges.get(member, 0) + 1 for member in unproven}
+        self._challenged_at = now
+        if any(not member.level or count > _CHALLENGES for member, count in self._challenges.items()):
+            self._give_up(now)
+            return []
+        return unproven
+
+    def _give_up(self, now: float) -> None:
+        self.stage, self._rest_until, self._rest = Stage.WATCHING, now + self._rest, 2 * self._rest

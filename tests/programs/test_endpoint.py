@@ -1,0 +1,61 @@
+"""What an endpoint does about the kernel's quirks. Its sockets are on loopback."""
+
+import errno
+import time
+
+import pytest
+
+from ncbroadcast.net import endpoint, sockets
+from ncbroadcast.net.channels import Chooser
+from ncbroadcast.net.naps import Naps
+
+
+@pytest.fixture
+def pair(channel):
+    main = Chooser(channel["group"], channel["port"], channel["interface"]).main
+    with sockets.feedback_socket(main, 1 << 20) as near, sockets.feedback_socket(main, 1 << 20) as far:
+        yield main, near, far
+
+
+def test_a_step_of_the_wall_clock_is_not_taken_for_time_in_the_socket(pair, monkeypatch):
+    main, near, far = pair
+    reader, wall_clock = endpoint.Endpoint(far, main), time.time
+
+    def waited(step):
+        near.sendto(b"x", far.getsockname())
+        time.sleep(0.02)
+        monkeypatch.setattr(time, "time", lambda: wall_clock() + step)
+        return reader.receive()[0][0].waited
+
+    assert max(waited(0) for _ in range(5)) > 0.01
+    assert waited(5) == 0
+
+
+def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monkeypatch):
+    main, near, far = pair
+
+    class Old:
+        def __getattr__(self, name):
+            return getattr(near, name)
+
+        def getsockopt(self, *option):
+            if option == sockets.UDP_SEGMENT:
+                raise OSError(errno.ENOPROTOOPT, "Protocol not available")
+            return near.getsockopt(*option)
+
+        def sendmsg(self, buffers, ancillary, flags, address):
+            return near.sendmsg(buffers, [], flags, address)
+
+    monkeypatch.setattr(endpoint, "_batch", None)
+    writer = endpoint.Endpoint(Old(), main)
+    writer.queue([b"one", b"two"], far.getsockname())
+    assert writer.flush()
+    far.settimeout(5)
+    assert [far.recv(9), far.recv(9)] == [b"one", b"two"]
+
+
+def test_naps_allow_for_the_room_that_jumbo_frames_take():
+    usual, jumbo = (
+        Naps(425_984).after_reading([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
+    )
+    assert usual / jumbo == pytest.approx(16_640 / 2304)
