@@ -22,7 +22,7 @@ from ncbroadcast.storage.keys import create_key_file
 from tests.support.lan import Lan
 
 PORT_MBIT = 50
-BOTTLENECK = Case(2, 0.0, 0, 32, port_mbit=PORT_MBIT)
+BOTTLENECK = Case(1, 0.0, 0, 32, port_mbit=PORT_MBIT)
 TCP_SECONDS = 6
 
 Rows = Iterator[list[str]]
@@ -49,7 +49,7 @@ def bottleneck(runs: int) -> Rows:
     (result,) = typical(runs, BOTTLENECK)
     goodput = 8 * BOTTLENECK.megabytes / result.seconds / PORT_MBIT
     yield [
-        f"One of 2 receivers behind a {PORT_MBIT} Mbit/s switch port",
+        f"A receiver behind a {PORT_MBIT} Mbit/s switch port",
         f"goodput {goodput:.0%} of the port, airtime {result.airtime:.3f}",
     ]
 

@@ -8,7 +8,7 @@ from multiprocessing import Pool
 from statistics import median, quantiles
 
 from benchmarks.report import publish
-from tests.protocol.paths import RandomPath, measure
+from tests.protocol.paths import RandomPath, Result, measure
 
 LEAST_SPEED, MOST_AIRTIME = 0.65, 1.15
 
@@ -21,10 +21,11 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.paths)
     with Pool() as pool:
-        results = pool.map(measure, seeds, 1)
-    for seed, (speed, airtime) in zip(seeds, results, strict=True):
-        if speed < LEAST_SPEED or airtime > MOST_AIRTIME:
-            print(f"seed {seed}: speed {speed:.2f}, airtime {airtime:.2f}: {RandomPath.draw(seed)}")
+        results = []
+        for seed, (speed, airtime) in zip(seeds, pool.imap(measure, seeds), strict=True):
+            results.append(Result(speed, airtime))
+            missed = speed < LEAST_SPEED or airtime > MOST_AIRTIME
+            print(f"seed {seed}: speed {speed:.2f}, airtime {airtime:.2f}", *[RandomPath.draw(seed)] * missed)
     speeds, extras = [each.speed for each in results], [each.airtime - 1 for each in results]
     slow, wasteful = (
         sum(each < LEAST_SPEED for each in speeds),

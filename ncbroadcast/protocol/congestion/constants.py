@@ -2,7 +2,7 @@
 
 # Starting
 INITIAL_RATE = 2.5e6  # the most that is sent before anything is known: 20 Mbit/s
-INITIAL_FLIGHT = 128_000  # the most bytes in the first round trip: a second's worth on the slowest path
+INITIAL_FLIGHT = 256_000  # the most bytes in the first round trip: two seconds' worth on the slowest path
 LEAST_RATE = 8e3  # still several packets a second, so that there is something to measure
 MOST_GAIN = 2.0  # the rate at most doubles in a round, as in TCP's slow start
 GROWTH = 1.25  # less than this in FLAT_ROUNDS means that the start is over (BBR's rule)

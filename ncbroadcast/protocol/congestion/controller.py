@@ -75,11 +75,6 @@ class Controller:
     def burst_seconds(self) -> float:
         return constants.FINE_BURST_SECONDS if self._shallow or self._trial else constants.BURST_SECONDS
 
-    @property
-    def queue_seconds(self) -> float:
-        """How long the bottleneck would take to empty."""
-        return max((reading.queue for reading in self._readings.values()), default=0.0)
-
     def may_send(self, total_bytes: int) -> bool:
         """Data waits while too much is unacknowledged, as before the first news or when all fall silent."""
         acknowledged = max(self._acknowledged, self._bytes_at_start)
@@ -113,7 +108,7 @@ class Controller:
     def update(self, paths: Collection[Path], now: float) -> None:
         """Sets the rate from what is new. `paths` lead to the receivers that are being served."""
         news = self._read(paths)
-        pacing = self._pacing_paths(now)
+        pacing = self._pacing_paths(news, now)
         fresh = [reading for reading in pacing if reading.path in news]
         if fresh:
             self.round = max(reading.round for reading in pacing)
@@ -143,21 +138,18 @@ class Controller:
         }
         return news
 
-    def _pacing_paths(self, now: float) -> list[Reading]:
+    def _pacing_paths(self, news: set[Path], now: float) -> list[Reading]:
         """Those with recent news, but for any that is far slower or lossier than half of all."""
         readings = self._readings.values()
-        recent = [
-            each for each in readings if now - each.path.sampled_at < self.round + constants.SHORTEST_SPAN
-        ]
+        since = now - self.round - constants.SHORTEST_SPAN
+        recent = [each for each in readings if each.path in news or each.path.sampled_at > since]
         if not recent:
             return []
         self._peak = max(self._peak, median_high(min(each.through, each.span.sending) for each in recent))
         if not self._leaves_behind:
             return recent
         capacity = median_high(each.path.capacity for each in readings)
-        if (
-            self.phase is not Phase.STARTING
-        ):  # until then, a slow minority must not hide what the rest can take
+        if self.phase is not Phase.STARTING:  # until then, a slow few must not hide what the rest can take
             capacity = min(capacity, self._peak)
         delivery = median_high(each.path.loss.recent.delivery for each in readings)
         return [

@@ -107,6 +107,13 @@ class Path:
         self.sampled_at = arrived
         return len(self._marks) > 1
 
+    def queue_at(self, total_bytes: int, rate: float, now: float) -> float:
+        """How long all that was sent needs to leave a bottleneck of that rate."""
+        if not self._marks:
+            return 0.0
+        departure, waited = self.latest.departure, self.latest.round_trip - self.delay.base
+        return max(0.0, departure.time + waited + (total_bytes - departure.total_bytes) / rate - now)
+
     def span(self, seconds: float, datagrams: float = 0) -> Span:
         """The latest that is so long, or as near to it as there are marks."""
         last = first = self._marks[-1]

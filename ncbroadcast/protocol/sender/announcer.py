@@ -67,6 +67,9 @@ class Announcer:
             del self._answer_sequences[:_REMEMBERED_ANSWERS]
             self._forgotten_answers += _REMEMBERED_ANSWERS
 
+    def is_answer(self, sequence: int) -> bool:
+        return self.sent_to_all(sequence) == self.sent_to_all(sequence - 1)
+
     def sent_to_all(self, sequence: int) -> int:
         """How many of the datagrams up to a sequence number were not answers."""
         return sequence - self._forgotten_answers - bisect_right(self._answer_sequences, sequence)

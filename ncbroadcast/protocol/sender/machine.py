@@ -144,6 +144,8 @@ class Sender(Machine):
             self._worked_at = now
             copies = [each for _ in range(self._poller.copies) for each in self._writer.write(poll)]
             return self._transmit(copies, self._destinations.everyone, now)
+        if self._scout.stage is Stage.DRAINING:
+            self._pacer.handle_idle()
         if now < self._pacer.ready_at or not self._may_send:
             return None
         burst = min(constants.LARGEST_BURST, rate * self._controller.burst_seconds)
@@ -249,7 +251,9 @@ class Sender(Machine):
             self._poller.handle_response(asked.time, now)
         self._members.handle_report(member, report, now)
         self._demand.stale = True
-        departure = self._pacer.departure_of(report.seen)
+        # An answer goes by unicast, which may be another way altogether.
+        elsewhere = self._started and self._announcer.is_answer(report.seen)
+        departure = None if elsewhere else self._pacer.departure_of(report.seen)
         counted = report._replace(seen=self._announcer.sent_to_all(report.seen))
         if member.path.handle_report(counted, departure, arrived):
             self._controller.handle_sample(member.path)

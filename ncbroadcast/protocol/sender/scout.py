@@ -18,7 +18,7 @@ _PROMISED_GAIN, _KEPT_GAIN = 1.5, 1.1  # to switch, and to stay switched
 _LEAST_SECONDS_LEFT = 5.0
 _MEASURED_ROUNDS, _MEASURED_SECONDS = 4, 0.4  # before a rate is believed
 _CHALLENGES = 8  # to a member that has not proven its address; they are the only unasked unicast
-_FIRST_REST = 60.0  # between searches, doubling
+_FIRST_REST = 60.0  # between searches, and between returns to multicast; it doubles
 
 
 class Stage(Enum):
@@ -35,11 +35,13 @@ class Orders(NamedTuple):
 
 
 class Scout:
-    """WATCHING    -> CHALLENGING   multicast is slow, and there is much left to send
+    """Tries unicast with a train of probes, which costs a few hundredths of a second.
+
+    WATCHING    -> CHALLENGING   multicast is slow, and there is much left to send
     CHALLENGING -> DRAINING      every member has proven its address; data waits for the queue to empty
     DRAINING    -> TIMING        a train of probes has gone to one member, and data goes on
     TIMING      -> SWITCHED      it came through fast enough for a copy each
-    any         -> WATCHING      it did not, a member cannot take unicast, or unicast has become the slower
+    any         -> WATCHING      it did not, a member cannot take unicast, or multicast is due another try
     """
 
     def __init__(self, now: float) -> None:
@@ -48,6 +50,7 @@ class Scout:
         self.wake_at = math.inf
         self._rest, self._rest_until = _FIRST_REST, now
         self._since, self._bytes_since = now, 0
+        self._earlier_rate: float | None = None
         self._challenges: dict[Member, int] = {}
         self._challenged_at = -math.inf
         self._probed: tuple[Member, int] | None = None  # and the offers that it had heard before
@@ -68,7 +71,8 @@ class Scout:
         if self.stage is Stage.WATCHING:
             self._watch(members, controller, sent, left, now)
         elif self.stage is Stage.CHALLENGING and all(member.proven for member in members):
-            self.stage, self.wake_at = Stage.DRAINING, now + controller.queue_seconds
+            queue = max(member.path.queue_at(sent, self.multicast_rate, now) for member in members)
+            self.stage, self.wake_at = Stage.DRAINING, now + queue
         elif self.stage is Stage.DRAINING and now >= self.wake_at:
             member = next(iter(members))
             self.stage, self._since, self.wake_at, self.unicast_rate = Stage.TIMING, now, math.inf, 0.0
@@ -76,20 +80,26 @@ class Scout:
             return Orders([], member)
         elif self.stage is Stage.TIMING and self.unicast_rate > needed:
             self.stage, self._since, self._bytes_since = Stage.SWITCHED, now, sent
+            self._rest_until, self._earlier_rate = now + self._rest, None
         elif self.stage is Stage.TIMING and now - self._since > _MEASURED_ROUNDS * controller.round:
             self._give_up(now)
         elif self.stage is Stage.SWITCHED:
             rate = self._measure(members, controller, sent, now)
             if rate is not None and rate < _KEPT_GAIN * self.multicast_rate:
                 self._give_up(now)
+            elif now >= self._rest_until:  # multicast may have become faster
+                self.stage, self._rest = Stage.WATCHING, 2 * self._rest
         return Orders(self._challenge(members, controller.round, now))
 
     def _watch(
         self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
     ) -> None:
-        rate = self._measure(members, controller, sent, now)
-        if not rate or now < self._rest_until or not all(member.level for member in members):
+        if not (latest := self._measure(members, controller, sent, now)):
             return
+        earlier, self._earlier_rate = self._earlier_rate, latest
+        if not earlier or now < self._rest_until or not all(member.level for member in members):
+            return
+        rate = max(earlier, latest)  # one may have been a stall
         could_win = _PROMISED_GAIN * len(members) * rate < _FASTEST_UNICAST
         if could_win and left / rate > _LEAST_SECONDS_LEFT and not any(each.unicast for each in members):
             self.stage, self.multicast_rate, self._challenges = Stage.CHALLENGING, rate, {}
