@@ -3,7 +3,7 @@
 Names, titles and reasons may come from a peer: treat them as untrusted text.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from ncbroadcast.errors import Status
@@ -84,6 +84,8 @@ class Summary:
     wire_bytes: int
     receivers: tuple[Peer, ...]
     dropped: dict[str, int]
+    saved: dict[str, int] = field(default_factory=dict)  # bytes not sent: as zeros, reused, or by compression
+    up_to_date: bool = False  # whether every receiver had it all already
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Received:
     seconds: float
     loss: float
     dropped: dict[str, int]
+    saved: dict[str, int] = field(default_factory=dict)  # bytes not received: as zeros, or reused
+    up_to_date: bool = False
 
     @property
     def ok(self) -> bool:

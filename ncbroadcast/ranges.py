@@ -28,6 +28,20 @@ class Ranges:
             return start
         return self._edges[position] if position < len(self._edges) else None
 
+    def first_gap_from(self, start: int) -> int:
+        """The least integer that is `start` or more, and no member."""
+        position = bisect_right(self._edges, start)
+        return self._edges[position] if position % 2 else start
+
+    def within(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """The runs between two bounds, cut to them. The set may be changed meanwhile."""
+        while (first := self.first_from(start)) is not None and first < stop:
+            start = min(stop, self.first_gap_from(first))
+            yield first, start
+
+    def members(self) -> Iterator[int]:
+        return (member for run in self for member in range(*run))
+
     def covers(self, start: int, stop: int) -> bool:
         position = bisect_right(self._edges, start)
         return start >= stop or (position % 2 == 1 and stop <= self._edges[position])

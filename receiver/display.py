@@ -16,6 +16,7 @@ class ReceiverDisplay(Display):
             self.end_transfer(event.transfer, event.dropped)
             if event.ok:
                 took = f"{quantity(event.bytes, 'B')} in {duration(event.seconds)}"
-                self.say(f"Verified {event.title}: {took}, at {event.loss:.1%} loss")
+                how = "already up to date" if event.up_to_date else f"at {event.loss:.1%} loss"
+                self.say(f"Verified {event.title}: {took}, {how}")
             else:
                 self.say(f"Failed to receive {event.title} ({event.status}): {event.reason}", failure=True)

@@ -5,6 +5,7 @@ import os
 import signal
 from collections.abc import AsyncIterator, Callable
 from functools import partial
+from pathlib import Path
 from typing import Annotated, BinaryIO, NoReturn
 
 import typer
@@ -29,11 +30,11 @@ app = new_app()
 @app.command(cls=shared.GroupedHelp, epilog=shared.EPILOG)
 def ncb_recv(
     out: Annotated[
-        str, option("--out", "DIR", "Where files go, or - for standard output.", show_default="this folder")
+        str, option("--out", "DIR", "A folder, a disk, or - for standard output.", show_default="this folder")
     ] = ".",
     once: Annotated[bool, option("--once", None, "Exit after one transfer.")] = False,
     overwrite: Annotated[
-        bool, option("--overwrite", None, "Replace different files of the same name.")
+        bool, option("--overwrite", None, "Replace different files of the same name, or a disk.")
     ] = False,
     interface: shared.Interface = None,
     key_file: shared.KeyFile = None,
@@ -111,8 +112,9 @@ def ncb_recv(
         feedback_erasure=feedback_erasure,
         seed=seed,
     )
+    daemon = not (once or out == "-" or Path(out).is_block_device())
     try:
-        raise typer.Exit(asyncio.run(_serve(events, display, hook, daemon=not once and out != "-")))
+        raise typer.Exit(asyncio.run(_serve(events, display, hook, daemon=daemon)))
     finally:
         display.close()
 

@@ -6,6 +6,7 @@ from ncbroadcast.errors import Status
 from ncbroadcast.events import Event, Listening, Peer, Started, Summary
 
 _NAMES_LISTED = 20
+_SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by compression"}
 
 
 class SenderDisplay(Display):
@@ -44,18 +45,25 @@ class SenderDisplay(Display):
             took = f"{quantity(summary.bytes, 'B')} in {duration(summary.seconds)}"
             self.say(f"{len(verified):,} of {total} verified {took}:")
             self.say(f"  {_listed(verified)}")
-            self._account_for_packets(summary)
+            self._account_for_savings(summary)
         if not summary.ok:
             self.say(
                 f"Failed: {summary.reason}{'; no copy at ' + _listed(failed) if failed else ''}", failure=True
             )
 
-    def _account_for_packets(self, summary: Summary) -> None:
+    def _account_for_savings(self, summary: Summary) -> None:
+        wire = f"{quantity(summary.wire_bytes, 'B')} on the wire"
+        savings = [f"{quantity(size, 'B')} {_SAVINGS[how]}" for how, size in summary.saved.items() if size]
+        if summary.up_to_date:
+            self.say(f"They were already up to date: {wire}")
+            return
+        if savings:
+            self.say(f"{wire}; saved {', '.join(savings)}")
         source, fewest = summary.systematic_packets, summary.fewest_packets
         sent = source + summary.coded_packets
         if not summary.coded_packets:
             self.say(f"Sent {counted(sent, 'packet')}, and none needed repair")
-        elif source:
+        elif source and not summary.saved.get("reused"):
             self.say(
                 f"Sent {sent:,} packets for {counted(source, 'source packet')}: {sent / source:.3f} each"
             )

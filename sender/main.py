@@ -34,7 +34,7 @@ def ncb_send(
     paths: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="PATH...", help="Files and folders, or - for standard input.", show_default=False
+            metavar="PATH...", help="Files, folders and disks, or - for standard input.", show_default=False
         ),
     ] = None,
     receivers: Annotated[
@@ -64,6 +64,10 @@ def ncb_send(
     follow_links: Annotated[
         bool, option("--follow-links", None, "Send what symlinks point to, and not the links.", TRANSFER)
     ] = False,
+    exclude: Annotated[
+        list[str] | None, option("--exclude", "GLOB", "Leave out what matches. May be repeated.", TRANSFER)
+    ] = None,
+    no_compress: Annotated[bool, option("--no-compress", None, "Send blocks as they are.", TRANSFER)] = False,
     from_command: Annotated[
         str | None,
         option("--from-command", "COMMAND", "Send its output, and fail everywhere if it fails.", TRANSFER),
@@ -105,6 +109,8 @@ def ncb_send(
         _source(paths or [], stream_name, from_command),
         from_command=from_command,
         follow_links=follow_links,
+        exclude=exclude or (),
+        compress=not no_compress,
         receivers=receivers,
         wait=wait,
         timeout=timeout,

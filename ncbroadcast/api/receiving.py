@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import AsyncGenerator, Callable
 from contextlib import ExitStack, aclosing, suppress
 from functools import partial
+from pathlib import Path
 from typing import BinaryIO, cast
 
 from ncbroadcast import limits
@@ -30,6 +31,7 @@ from ncbroadcast.net.stations import ReceiverStation
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
+from ncbroadcast.storage.devices import DeviceSink, require_writable
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink
 from ncbroadcast.storage.volumes import make_folder
@@ -58,7 +60,7 @@ async def receive(
     seed: int | None = None,
     stop: asyncio.Event | None = None,
 ) -> AsyncGenerator[Event, None]:
-    """Serves transfer after transfer into a folder, or one into a binary stream, and yields events.
+    """Serves transfer after transfer into a folder, or one into a disk or a binary stream, and yields events.
 
     Each transfer ends in a `Received`. The keywords mean what the options of `ncb-recv` do. Setting
     `stop` ends the iteration after the last events; cancelling or closing it ends it at once.
@@ -84,10 +86,12 @@ async def receive(
         greetings.append(Notice("open", "no --key-file: anyone on this network can send files here"))
 
     def open_sink() -> Sink:
-        if folder is None:
+        if path is None:
             return PipeSink(cast(BinaryIO, out))
+        if to_disk:
+            return DeviceSink(path)
         owner = identity.hex() + marks_of(chooser.main.interface)[0].hex()
-        return FolderSink(folder, overwrite=overwrite, owner=owner)
+        return FolderSink(path, overwrite=overwrite, owner=owner)
 
     def take(endpoint: Endpoint, multicast: bool, arrival: Arrival, now: float) -> None:
         receiver.attach(endpoint.channel.largest_datagram, marks_of(endpoint.channel.interface))
@@ -98,8 +102,9 @@ async def receive(
         handle(arrival.datagrams, arrival.source, now - arrival.waited, now)
 
     with ExitStack() as stack:
-        folder = _check_destination(out, overwrite)
-        identity = claim_identity(name, folder or "-", stack)
+        path = _check_destination(out, overwrite)
+        to_disk = path is not None and not os.path.isdir(path)
+        identity = claim_identity(name, path or "-", stack)
         station = stack.enter_context(ReceiverStation(chooser, receive_buffer, erasures, take))
         for event in greetings:
             yield event
@@ -107,7 +112,7 @@ async def receive(
             name=name,
             identity=identity,
             largest_datagram=chooser.main.largest_datagram,
-            once=once or not isinstance(out, str | os.PathLike),
+            once=once or path is None or to_disk,
             timeout=timeout,
             max_size=max_size,
             sender=None if host is None else (host, port),
@@ -147,7 +152,7 @@ def _erasures(
 
 
 def _check_destination(out: PathLike | BinaryIO, overwrite: bool) -> str | None:
-    """The absolute path of a folder that can be written in, or None for a stream."""
+    """The absolute path of a folder or disk that can be written in, or None for a stream."""
     if not isinstance(out, str | os.PathLike):
         require_stream(out, "write")
         if overwrite:
@@ -155,6 +160,15 @@ def _check_destination(out: PathLike | BinaryIO, overwrite: bool) -> str | None:
         return None
     if out == "":
         raise UsageError("--out is empty: name a folder, or . for this one")
+    if Path(out).is_block_device():
+        if not overwrite:
+            raise UsageError(
+                f"--out {os.fspath(out)} is a disk, and all on it would be lost: give --overwrite too"
+            )
+        require_writable(os.fspath(out))
+        return os.path.abspath(out)
+    if Path(out).absolute().parts[1:2] == ("dev",) and not Path(out).exists() and _is_on_dev(Path(out)):
+        raise UsageError(f"--out {os.fspath(out)} is not a disk of this host: see lsblk for their names")
     try:
         path = os.path.abspath(out)
         make_folder(path)
@@ -164,3 +178,9 @@ def _check_destination(out: PathLike | BinaryIO, overwrite: bool) -> str | None:
         cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
         raise UsageError(f"cannot write in {os.fspath(out)}: {cause}; choose another --out") from None
     return path
+
+
+def _is_on_dev(missing: Path) -> bool:
+    """A mistyped disk must not become a folder in memory. /dev/shm is a file system of its own."""
+    home = next(each for each in missing.absolute().parents if each.exists())
+    return home.stat().st_dev == os.stat("/dev").st_dev

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing
 from functools import partial
@@ -43,6 +44,8 @@ async def send(
     *,
     from_command: str | None = None,
     follow_links: bool = False,
+    exclude: Sequence[str] = (),
+    compress: bool = True,
     receivers: int | None = None,
     wait: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
@@ -89,7 +92,9 @@ async def send(
     packet_size, block_packets, set_bytes = choose_geometry(
         chooser.main, scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
-    opened = await _open(source, from_command, stream_name, follow_links)
+    opened = await _open(
+        source, from_command, stream_name, follow_links, [exclude] if isinstance(exclude, str) else exclude
+    )
     if objection := Layout(packet_size, block_packets, len(opened.manifest), opened.size).objection():
         raise UsageError(objection)
     settings = SenderSettings(
@@ -105,6 +110,8 @@ async def send(
         key=key,
         hedges=scheme == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
         set_bytes=set_bytes,
+        compress=compress,
+        cpu_clock=time.thread_time,
     )
 
     def take(arrival: Arrival, now: float) -> None:
@@ -135,9 +142,12 @@ async def _open(
     command: str | None,
     stream_name: str,
     follow_links: bool,
+    exclude: Sequence[str],
 ) -> Source:
-    if follow_links and not isinstance(source, os.PathLike | Sequence):
-        raise UsageError("--follow-links is for folders, and a stream has no symlinks: drop it")
+    if (follow_links or exclude) and not isinstance(source, os.PathLike | Sequence):
+        raise UsageError(
+            f"{'--exclude' if exclude else '--follow-links'} is for folders, not a stream: drop it"
+        )
     if command is not None:
         if source is not None:
             raise UsageError("--from-command sends its command's output alone: drop the paths")
@@ -155,7 +165,7 @@ async def _open(
         return PipeSource(source, stream_name)
     if "" in source:
         raise UsageError("a path is empty: name a file or folder")
-    return await in_background(partial(FileSource, source, follow_links=follow_links))
+    return await in_background(partial(FileSource, source, follow_links=follow_links, exclude=exclude))
 
 
 def _caveats(source: Source, port: int, own_port: int) -> Iterator[Notice]:

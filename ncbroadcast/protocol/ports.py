@@ -5,12 +5,14 @@ from typing import Protocol
 
 from ncbroadcast.errors import TransferError
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.remnants import Remnant
 
 
 class Source(Protocol):
     title: str
     origin: bytes  # the same again if this sender is restarted
     manifest: bytes
+    annex: bytes  # empty if there is nothing to add to the manifest
     size: int | None  # None for a stream
     activity: int  # rises while a long call is at work
 
@@ -21,6 +23,8 @@ class Source(Protocol):
 class RereadableSource(Source, Protocol):
     """A source that has a size."""
 
+    holes: Ranges  # of the content: known to be zeros without being read
+
     def find_doubtful(self) -> Ranges:
         """The content that may have changed since the transfer began. Raises if some surely has."""
 
@@ -30,15 +34,23 @@ class RereadableSource(Source, Protocol):
 
 class Sink(Protocol):
     ordered: bool  # whether writes must come in order
+    similar: Ranges  # once prepared: the content of which there is an older copy to search
+    changed: bool  # once committed: whether anything was not here already
+    warning: str  # what a failure from now on would leave behind, if that needs saying
     activity: int  # rises while a long call is at work
 
-    def prepare(self, manifest: bytes, size: int | None) -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes) -> Ranges:
         """Checks the manifest, and gives the byte ranges of content that may be here already."""
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         """Keeps what is here already at a range, if it is right. True if the range need not be sent."""
 
+    def remnants(self, offset: int, length: int) -> list[Remnant]:
+        """Where to look for the parts of a range. Of two for one part, the likelier comes last."""
+
     def write(self, offset: int, data: memoryview) -> None: ...
+
+    def write_zeros(self, offset: int, length: int) -> None: ...
 
     def commit(self) -> tuple[str, ...]:
         """Makes everything durable and visible, and gives the top-level paths."""

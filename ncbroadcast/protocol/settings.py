@@ -1,5 +1,6 @@
 """What each state machine is told by its user."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ncbroadcast.coding import Scheme
@@ -27,6 +28,8 @@ class SenderSettings(NamedTuple):
     key: bytes | None = None
     hedges: bool = False  # whether a round may be longer than its scheme planned
     set_bytes: int | None = None  # the room for a coded packet's members, if it is limited
+    compress: bool = True
+    cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
 
 
 class ReceiverSettings(NamedTuple):

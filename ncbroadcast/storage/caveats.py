@@ -14,28 +14,27 @@ _SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
 
 class Caveats:
     def __init__(self) -> None:
+        self.busy_disks: list[bytes] = []
         self._skipped: list[bytes] = []
         self._lost: defaultdict[str, int] = defaultdict(int)  # entries, by what they lose
         self._first_loser = b""
-        self._linked: set[tuple[int, int]] = set()
         self._user, self._group = os.geteuid(), -1
 
     def skip(self, path: bytes) -> None:
         self._skipped.append(path)
 
-    def note(self, path: bytes, status: os.stat_result, *, followed: bool) -> None:
+    def note(self, path: bytes, status: os.stat_result) -> None:
         if self._group < 0:
             self._group = status.st_gid
         if (status.st_uid, status.st_gid) != (self._user, self._group):
             self._lose("owners", path)
         if status.st_mode & _SPECIAL_BITS:
             self._lose("special mode bits", path)
-        if stat.S_ISREG(status.st_mode) and status.st_nlink > 1 and not followed:
-            if (status.st_dev, status.st_ino) in self._linked:
-                self._lose("hard links", path)
-            self._linked.add((status.st_dev, status.st_ino))
 
     def notices(self, manifest: Manifest) -> Iterator[Notice]:
+        if self.busy_disks:
+            cure = "a write to it will fail the transfer, so unmount it or send a snapshot"
+            yield Notice("in-use", f"{_some_of(self.busy_disks)} is mounted or in use: {cure}")
         if self._skipped:
             yield Notice("skipped", f"devices, sockets and pipes are left out: {_some_of(self._skipped)}")
         if escaping := list(_escaping_links(manifest)):

@@ -4,47 +4,60 @@ import hashlib
 import os
 import socket
 import stat
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.events import Notice
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.storage.caveats import Caveats
+from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import failing_to, shown
-from ncbroadcast.storage.manifest import PERMISSIONS, TOP, Entry, Manifest, find_objection
-
-Signature = tuple[int, int, int, int]
-
-
-def signature(status: os.stat_result) -> Signature:
-    """Changes whenever a file's content does, since nobody can set a ctime back, and at other times too."""
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+from ncbroadcast.storage.listing import Listing, opened, signature
+from ncbroadcast.storage.manifest import TOP, Manifest, find_objection
 
 
 class FileSource:
-    """A symlink that is named is followed; one inside a folder is sent as a symlink, or followed."""
-
-    def __init__(self, paths: Sequence[str | os.PathLike[str]], *, follow_links: bool = False) -> None:
+    def __init__(
+        self,
+        paths: Sequence[str | os.PathLike[str]],
+        *,
+        follow_links: bool = False,
+        exclude: Sequence[str] = (),
+    ) -> None:
         if not paths:
             raise UsageError("there is nothing to send: name a file or folder")
         self.activity = 0
-        self._follow_links, self._caveats = follow_links, Caveats()
-        self._folders: dict[int, tuple[int, int]] = {}  # device and inode, to find loops of symlinks
         self._doubtful: set[int] = set()
-        self._entries: list[Entry] = []
-        self._files: dict[int, tuple[bytes, Signature]] = {}
-        roots = [os.fsencode(path) for path in paths]
-        for root in roots:
-            self._scan(root)
+        roots, exclusions = [os.fsencode(path) for path in paths], Exclusions(exclude)
+        listing = Listing(roots, exclusions, follow_links=follow_links)
+        self._entries, self._files = listing.entries, listing.files
+        if not self._entries:
+            raise UsageError("--exclude leaves nothing to send: narrow its pattern")
         if objection := find_objection(self._entries):
             raise UsageError(f"what is to be sent {objection}: rename it or leave it out")
         self._manifest = Manifest(self._entries)
-        self.manifest = self._manifest.encode()
-        self.notices = list(self._caveats.notices(self._manifest))
+        self.manifest, self.annex = self._manifest.encode(), listing.annex.encode()
+        if len(self.annex) > limits.MAX_ANNEX_BYTES:
+            raise UsageError(
+                "there are too many hard links and sparse files: send them in parts, or pipe a tar"
+            )
+        self.notices = list(listing.caveats.notices(self._manifest))
+        self.notices += (
+            Notice("unmatched", f"--exclude '{each}' matches nothing") for each in exclusions.unused
+        )
+        offsets, originals = (
+            self._manifest.offsets,
+            {index: index for index in listing.holes} | listing.annex.links,
+        )
+        self.holes = Ranges(
+            (offsets[index] + start, offsets[index] + stop)
+            for index, original in originals.items()
+            for start, stop in listing.holes.get(original, ())
+        )
         self.size: int | None = self._manifest.size
         first = self._entries[0].name.decode(errors="backslashreplace")
-        self.title = first + (f" and {len(roots) - 1} more" if len(roots) > 1 else "")
+        others = sum(entry.parent == TOP for entry in self._entries) - 1
+        self.title = first + (f" and {others} more" if others else "")
         whereabouts = b"\0".join((os.fsencode(socket.gethostname()), *map(os.path.abspath, roots)))
         self.origin = hashlib.sha256(whereabouts).digest()[:8]
 
@@ -53,7 +66,7 @@ class FileSource:
             path, part = self._files[piece.entry][0], buffer[piece.within]
             with failing_to(f"read {shown(path)}"):
                 try:
-                    with _opened(path) as descriptor:
+                    with opened(path) as descriptor:
                         count = os.preadv(descriptor, [part], piece.offset)
                         self._compare(piece.entry, os.fstat(descriptor))
                 except OSError:
@@ -87,84 +100,11 @@ class FileSource:
 
     def _compare(self, index: int, status: os.stat_result) -> None:
         path, expected = self._files[index]
-        if not stat.S_ISREG(status.st_mode) or status.st_size != self._entries[index].size:
+        same_size = stat.S_ISREG(status.st_mode) and status.st_size == self._entries[index].size
+        if not (same_size or stat.S_ISBLK(status.st_mode)):
             raise _changed(path) from None
         if signature(status) != expected:
             self._doubtful.add(index)
-
-    def _scan(self, root: bytes) -> None:
-        pending = [(TOP, root)]
-        while pending:
-            parent, path = pending.pop()
-            try:
-                pending += self._add(parent, path)
-            except OSError as error:
-                raise UsageError(
-                    f"cannot read {shown(path)}: {error.strerror}; check the path and its permissions"
-                ) from None
-            if len(self._entries) > limits.MAX_FILES:
-                raise UsageError(
-                    f"there are over {limits.MAX_FILES:,} files: send them in parts, or pipe a tar"
-                )
-
-    def _add(self, parent: int, path: bytes) -> list[tuple[int, bytes]]:
-        """Lists one entry, and gives its children, last first."""
-        status = os.stat(path, follow_symlinks=parent == TOP)
-        followed = self._follow_links and stat.S_ISLNK(status.st_mode)
-        if followed and not self._is_ancestor(target := _target_of(path), parent):
-            status = target
-        elif self._follow_links and self._is_ancestor(status, parent):
-            raise UsageError(f"{shown(path)} lies inside itself, by way of a symlink: drop --follow-links")
-        kind, index = stat.S_IFMT(status.st_mode), len(self._entries)
-        name = os.path.basename(os.path.abspath(path) if parent == TOP else path)
-        mtime_ns = max(-(2**63), min(2**63 - 1, status.st_mtime_ns))
-        entry = Entry(parent, name, kind | status.st_mode & PERMISSIONS, 0, mtime_ns)
-        if kind in (stat.S_IFDIR, stat.S_IFREG):
-            self._caveats.note(path, status, followed=followed)
-        if kind == stat.S_IFDIR:
-            self._folders[index] = status.st_dev, status.st_ino
-            self._entries.append(entry)
-            return [(index, os.path.join(path, child)) for child in sorted(os.listdir(path), reverse=True)]
-        if kind == stat.S_IFREG:
-            with _opened(path) as descriptor:  # so that an unreadable file is refused now
-                if not status.st_size and os.read(descriptor, 1) and not os.fstat(descriptor).st_size:
-                    raise _not_a_file(path)  # as in /proc: it would arrive empty
-            self._entries.append(entry._replace(size=status.st_size))
-            self._files[index] = path, signature(status)
-        elif kind == stat.S_IFLNK:
-            self._entries.append(entry._replace(target=os.readlink(path)))
-        elif parent == TOP:
-            raise _not_a_file(path)
-        else:
-            self._caveats.skip(path)
-        return []
-
-    def _is_ancestor(self, status: os.stat_result, parent: int) -> bool:
-        while parent != TOP and self._folders[parent] != (status.st_dev, status.st_ino):
-            parent = self._entries[parent].parent
-        return parent != TOP
-
-
-@contextmanager
-def _opened(path: bytes) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # in case a pipe has taken the file's place
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _target_of(link: bytes) -> os.stat_result:
-    try:
-        return os.stat(link)
-    except OSError as error:
-        cure = "mend or remove it, or drop --follow-links"
-        raise UsageError(f"cannot follow the symlink {shown(link)}: {error.strerror}; {cure}") from None
-
-
-def _not_a_file(path: bytes) -> UsageError:
-    name = shown(path)
-    return UsageError(f"{name} is not an ordinary file or folder: stream it with ncb-send - < {name}")
 
 
 def _changed(path: bytes) -> TransferError:

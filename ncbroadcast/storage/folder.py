@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.remnants import Remnant
 from ncbroadcast.storage import omissions
+from ncbroadcast.storage.annex import Annex
 from ncbroadcast.storage.failures import failing_to, shown
-from ncbroadcast.storage.files import signature
+from ncbroadcast.storage.holes import data_chunks, is_zeros
+from ncbroadcast.storage.listing import signature
 from ncbroadcast.storage.manifest import TOP, Manifest, Piece
-from ncbroadcast.storage.publish import CHUNK_BYTES, Publisher, restamp
+from ncbroadcast.storage.publish import Publisher, restamp
 from ncbroadcast.storage.target import Target
 
 _COPY_ATTEMPTS = 5  # on a share, a file that another host replaces goes stale under its reader
@@ -37,27 +40,31 @@ class FolderSink:
     host shares the folder, the loans are checked again.
     """
 
-    ordered = False
+    ordered, warning = False, ""
 
     _target: Target  # set by `prepare`, which comes before everything but `close`
 
     def __init__(self, path: str, *, overwrite: bool, owner: str = "anyone") -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
-        self.activity = 0
+        self.activity, self.changed = 0, False
+        self.similar = Ranges()
         self._path, self._overwrite, self._owner = path, overwrite, owner
         self._cleanup = ExitStack()
         self._resumable = False
         self._borrowed: defaultdict[int, Ranges] = defaultdict(Ranges)
         self._loans: list[Loan] = []
+        self._begun: dict[int, int] = {}  # the lengths of staged files, as an earlier transfer left them
+        self._zeros: defaultdict[int, Ranges] = defaultdict(Ranges)  # where an existing file has them too
 
-    def prepare(self, manifest: bytes, size: int | None) -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
         self._manifest = Manifest.decode(manifest)
         self._manifest.require_offered(size)
+        extras = Annex.decode(annex, self._manifest)
         with failing_to(f"write in {self._path}"):
             out = os.open(self._path, os.O_RDONLY | os.O_DIRECTORY)
             self._cleanup.callback(os.close, out)
             target = self._target = Target(
-                out, self._manifest, overwrite=self._overwrite, owner=self._owner, tick=self._tick
+                out, self._manifest, extras, overwrite=self._overwrite, owner=self._owner, tick=self._tick
             )
             self._cleanup.callback(lambda: target.close(keep=self._resumable))
             target.inspect()
@@ -67,25 +74,56 @@ class FolderSink:
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         target, pieces = self._target, list(self._manifest.pieces(offset, length))
-        if all(piece.entry in target.omitted for piece in pieces):
+        if all(self._needs_no_bytes(piece.entry) for piece in pieces):
             return True  # nothing of it would be kept, so it need not be sent
-        present = [piece for piece in pieces if piece.entry in target.existing]
+        own, sources = {piece[:2] for piece in pieces}, map(self._source_of, pieces)
+        present = [piece for piece in sources if piece.stop <= target.old_sizes.get(piece.entry, 0)]
         unstaged = [piece for piece in present if target.staged_length(piece.entry) < piece.stop]
         # A staged file has holes where the existing file was right, so that gets a turn even there.
         for borrowed in [unstaged] if unstaged == present else [unstaged, present]:
             if self._holds(Loan(offset, length, is_right), {piece.entry for piece in borrowed}):
-                self._borrow(borrowed, Loan(offset, length, is_right))
+                self._borrow(
+                    [piece for piece in borrowed if piece[:2] in own], Loan(offset, length, is_right)
+                )
                 return True
         if len(pieces) == 1 and pieces[0].entry in target.irreplaceable:
             self._omit_irreplaceable(pieces[0].entry)
             return True
         return False
 
+    def remnants(self, offset: int, length: int) -> list[Remnant]:
+        target, remnants = self._target, []
+        for piece in map(self._source_of, self._manifest.pieces(offset, length)):
+            index, place = piece.entry, (piece.within.start, piece.within.stop, piece.offset)
+            if index in target.omitted:
+                continue
+            if size := target.old_sizes.get(index):
+                growth = self._manifest.entries[index].size - size
+                remnants.append(
+                    Remnant(*place, index, size, growth, partial(self._read, index, staged=False))
+                )
+            if size := self._begun.get(index):
+                remnants.append(Remnant(*place, ~index, size, 0, partial(self._read, index, staged=True)))
+        return remnants
+
+    def write_zeros(self, offset: int, length: int) -> None:
+        target = self._target
+        for piece in self._manifest.pieces(offset, length):
+            if self._needs_no_bytes(index := piece.entry):
+                continue
+            if index in target.existing and self._existing_is_zeros(index, piece.offset, piece.stop):
+                self._zeros[index].add(piece.offset, piece.stop)
+            elif index in target.irreplaceable:
+                self._omit_irreplaceable(index)
+            if index not in target.irreplaceable:
+                with failing_to(f"write {shown(self._manifest.path(index))}"):
+                    target.staging(index).clear(index, piece.offset, piece.stop)
+
     def write(self, offset: int, data: memoryview) -> None:
         target = self._target
         for piece in self._manifest.pieces(offset, len(data)):
             index, part = piece.entry, data[piece.within]
-            if index in target.omitted:
+            if self._needs_no_bytes(index):
                 continue
             if index in target.existing and self._existing_has(piece, part):
                 is_right = partial(_has_digest, hashlib.sha256(part).digest())
@@ -97,10 +135,10 @@ class FolderSink:
 
     def commit(self) -> tuple[str, ...]:
         target, entries = self._target, self._manifest.entries
-        files = [n for n, entry in enumerate(entries) if stat.S_ISREG(entry.mode) and n not in target.omitted]
-        unchanged = {
-            n for n in files if n in target.existing and self._borrowed[n].covers(0, entries[n].size)
-        }
+        files = [
+            n for n, entry in enumerate(entries) if stat.S_ISREG(entry.mode) and not self._needs_no_bytes(n)
+        ]
+        unchanged = {index for index in files if index in target.existing and self._is_all_there(index)}
         changed = [index for index in files if index not in unchanged]
         for index in changed:
             with failing_to(f"write {shown(self._manifest.path(index))}"):
@@ -115,6 +153,7 @@ class FolderSink:
                 staging.sync()
                 staging.require_ours()
         Publisher(target).publish(unchanged)
+        self.changed = target.changed
         if target.omitted:
             raise target.omitted.failure()
         self.close(resumable=False)
@@ -130,16 +169,50 @@ class FolderSink:
     def _tick(self) -> None:
         self.activity += 1
 
+    def _needs_no_bytes(self, index: int) -> bool:
+        return index in self._target.omitted or index in self._target.links
+
+    def _source_of(self, piece: Piece) -> Piece:
+        """A hard link's bytes are its original's."""
+        original = self._target.links.get(piece.entry)
+        return piece if original is None else piece._replace(entry=original)
+
+    def _is_all_there(self, index: int) -> bool:
+        there = Ranges([*self._borrowed.get(index, ()), *self._zeros.get(index, ())])
+        return there.covers(0, self._manifest.entries[index].size)
+
     def _find_candidates(self) -> Ranges:
-        target, candidates = self._target, Ranges()
-        for index, (entry, start) in enumerate(
-            zip(self._manifest.entries, self._manifest.offsets, strict=False)
-        ):
-            if index in target.existing or index in target.omitted:
-                candidates.add(start, start + entry.size)
+        target, candidates, offsets = self._target, Ranges(), self._manifest.offsets
+        for index, entry in enumerate(self._manifest.entries):
+            start, stop = offsets[index], offsets[index + 1]
+            if self._needs_no_bytes(index):
+                candidates.add(start, stop)
+                if index in target.links and target.old_sizes.get(target.links[index]):
+                    self.similar.add(start, stop)
             elif entry.size:
-                candidates.add(start, start + min(entry.size, target.staged_length(index)))
+                old, begun = target.old_sizes.get(index, 0), target.staged_length(index)
+                candidates.add(start, min(stop, start + max(old, begun)))
+                self.similar.add(start, stop if old else min(stop, start + begun))
+                if begun:
+                    self._begun[index] = begun
         return candidates
+
+    def _read(self, index: int, offset: int, length: int, *, staged: bool) -> bytes:
+        with suppress(OSError):
+            if staged:
+                return self._target.staging(index).read(index, offset, length)
+            with self._target.tree.opened(index) as descriptor:
+                return os.pread(descriptor, length, offset)
+        return b""
+
+    def _existing_is_zeros(self, index: int, start: int, stop: int) -> bool:
+        with suppress(OSError), self._target.tree.opened(index) as descriptor:
+            for _, chunk in data_chunks(descriptor, start, stop):
+                self._tick()
+                if not is_zeros(chunk):
+                    return False
+            return True
+        return False
 
     def _borrow(self, pieces: list[Piece], loan: Loan) -> None:
         for piece in pieces:
@@ -151,7 +224,7 @@ class FolderSink:
         """Whether a range is right, when read from some existing files and otherwise from staging."""
         data = bytearray(loan.length)
         try:
-            for index, start, within in self._manifest.pieces(loan.offset, loan.length):
+            for index, start, within in map(self._source_of, self._manifest.pieces(loan.offset, loan.length)):
                 if index in from_existing:
                     with self._target.tree.opened(index) as descriptor:
                         os.preadv(descriptor, [memoryview(data)[within]], start)
@@ -165,9 +238,7 @@ class FolderSink:
         return loan.is_right(data)
 
     def _existing_has(self, piece: Piece, part: memoryview) -> bool:
-        with suppress(OSError), self._target.tree.opened(piece.entry) as descriptor:
-            return os.pread(descriptor, len(part), piece.offset) == bytes(part)
-        return False
+        return self._read(piece.entry, piece.offset, len(part), staged=False) == bytes(part)
 
     def _stage(self, index: int, offset: int, data: memoryview) -> None:
         with failing_to(f"write {shown(self._manifest.path(index))}"):
@@ -208,11 +279,12 @@ class FolderSink:
 
     def _copy_borrowed(self, index: int) -> None:
         if self._borrowed.get(index):
+            staging = self._target.staging(index)
             with self._target.tree.opened(index) as existing:
                 for start, stop in self._borrowed[index]:
-                    for offset in range(start, stop, CHUNK_BYTES):
-                        chunk = os.pread(existing, min(CHUNK_BYTES, stop - offset), offset)
-                        self._target.staging(index).write(index, offset, chunk)
+                    staging.clear(index, start, stop)
+                    for offset, chunk in data_chunks(existing, start, stop):
+                        staging.write(index, offset, chunk)
                         self._tick()
 
     def _check_loans(self, unchanged: set[int]) -> None:
@@ -226,6 +298,9 @@ class FolderSink:
                     raise self._changed_here(index)
                 if not found or signature(found) != target.seen[index]:
                     doubtful.add(index)
+        for index in doubtful & unchanged:
+            if not all(self._existing_is_zeros(index, *run) for run in self._zeros.get(index, ())):
+                raise self._changed_here(index)
         in_place = unchanged | {index for index in target.existing if index in target.omitted}
         for loan in self._loans if doubtful else ():
             lenders = doubtful.intersection(piece.entry for piece in self._manifest.pieces(*loan[:2]))

@@ -56,6 +56,7 @@ class Rehearsal:
         self._characters = set(_PORTABLE)
         self._longest, self._largest = _PORTABLE_LENGTH, _PORTABLE_SIZE
         self._symlinks: bool | None = None
+        self._hard_links: bool | None = None
 
     def objection(self, entry: Entry, lookalikes: list[bytes]) -> Cause | None:
         if entry.target and not self._takes_symlinks():
@@ -84,6 +85,17 @@ class Rehearsal:
                         raise
                     self._symlinks = False
         return self._symlinks
+
+    def takes_hard_links(self) -> bool:
+        if self._hard_links is None:
+            with self._scratch() as folder:
+                _try_to_create(b"file", 0, folder)
+                try:
+                    os.link("file", "link", src_dir_fd=folder, dst_dir_fd=folder)
+                    self._hard_links = True
+                except OSError:
+                    self._hard_links = False
+        return self._hard_links
 
     @contextmanager
     def _scratch(self) -> Iterator[int]:

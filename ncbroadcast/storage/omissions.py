@@ -33,6 +33,7 @@ FOLDER_IN_THE_WAY = Cause(Status.EXISTS, "a different {} was kept: remove the fo
 COLLIDES = Cause(Status.REFUSED, "{} collides with another name on this file system: rename it")
 BAD_NAME = Cause(Status.REFUSED, "this file system does not take the name {}: rename it")
 NO_SYMLINKS = Cause(Status.REFUSED, "this file system cannot hold the symlink {}: send with --follow-links")
+NO_ORIGINAL = Cause(Status.REFUSED, "{} is a hard link to a file that was left out: mend that first")
 TOO_LARGE = Cause(Status.TOO_LARGE, "{} is too large here: use a file system that takes larger files")
 
 

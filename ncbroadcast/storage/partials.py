@@ -1,7 +1,8 @@
 """Partial folders: their names, who may use one, and when it is removed.
 
-Format 1: `.ncb-partial-v1-KEY`, perhaps with suffixes, holds a file for each manifest entry begun, named
-by its index. Nothing in it is trusted: a block is kept only if it has the sender's digest.
+Format 2: `.ncb-partial-v2-KEY.OWNER` holds a file for each manifest entry begun, named by a digest of its
+path, so that it is found again whatever happens to the rest of the tree. Format 1 named them by index, and
+its key covered every name and size. Nothing in either is trusted: the sender's digests decide what is kept.
 
 A lock keeps out other receivers on this host. On a share it does not keep out other hosts, so there a
 folder's name says whose it is.
@@ -22,27 +23,32 @@ from ncbroadcast.storage.tree import FOLDER_FLAGS, open_regular
 
 LOCAL_OWNER = "local"  # of every partial folder on a file system that no other host has
 
-_PREFIX = os.fsdecode(RESERVED_PREFIX) + "v1-"
+_PREFIX, _FIRST_PREFIX = (os.fsdecode(RESERVED_PREFIX) + version for version in ("v2-", "v1-"))
+_STAGED_NAME = re.compile("[0-9a-f]{32}")
 _OWNER_IN_NAME = re.compile(r"\.(\w+)(-\d+)?$")
 _ALTERNATIVES = 64  # for the same files arriving more than once at a time
 _CLAIM = b"claim"
 
 
-def key_of(manifest: Manifest) -> str:
-    """Times are left out, so that the unchanged blocks of a touched file are still found."""
-    shape = b"".join(b"%d/%b/%d/" % (entry.parent, entry.name, entry.size) for entry in manifest.entries)
-    return hashlib.sha256(shape).hexdigest()[:16]
+def staged_name(manifest: Manifest, index: int) -> str:
+    return hashlib.sha256(manifest.path(index)).hexdigest()[:32]
+
+
+def is_staged_name(name: str) -> bool:
+    return bool(_STAGED_NAME.fullmatch(name))
 
 
 class PartialFolder:
-    def __init__(self, home: int, key: str, owner: str) -> None:
+    def __init__(self, home: int, manifest: Manifest, owner: str) -> None:
         self._owner, self._token = owner, os.urandom(8)
         self._home = os.dup(home)
+        key = hashlib.sha256(b"/" * manifest.streamed + manifest.entries[0].name).hexdigest()[:16]
         try:
             self._name, self.descriptor = self._claim(_PREFIX + key)
         except BaseException:
             os.close(self._home)
             raise
+        self._migrate(manifest)
         self._prune()
 
     def is_still_ours(self) -> bool:
@@ -53,7 +59,7 @@ class PartialFolder:
 
     def close(self, *, keep: bool) -> None:
         with suppress(OSError):
-            if self.is_still_ours() and not (keep and any(map(str.isdecimal, os.listdir(self.descriptor)))):
+            if self.is_still_ours() and not (keep and any(map(is_staged_name, os.listdir(self.descriptor)))):
                 shutil.rmtree(self._name, dir_fd=self._home)
         os.close(self.descriptor)
         os.close(self._home)
@@ -62,7 +68,6 @@ class PartialFolder:
         for attempt in range(_ALTERNATIVES):
             suffix = f"-{attempt}" if attempt else ""
             name = f"{stem}.{self._owner}{suffix}"
-            self._take_over(stem + suffix, name)
             with suppress(FileExistsError):
                 os.mkdir(name, 0o700, dir_fd=self._home)
             if (folder := self._lock(name)) is not None:
@@ -70,12 +75,26 @@ class PartialFolder:
                 return name, folder
         raise TransferError(Status.REFUSED, "too many receivers are writing these files into one folder")
 
-    def _take_over(self, ownerless: str, name: str) -> None:
-        """The first release named no owner. Of several hosts, only one can rename its folder."""
-        if (folder := self._lock(ownerless)) is not None:
-            with suppress(OSError):
-                os.rename(ownerless, name, src_dir_fd=self._home, dst_dir_fd=self._home)
-            os.close(folder)
+    def _migrate(self, manifest: Manifest) -> None:
+        """Moves in the files of format 1. Of several hosts, only one can rename each."""
+        earlier = [name for _, name in self._list_partials() if name.startswith(_FIRST_PREFIX)]
+        entries = manifest.entries if earlier else ()
+        shape = b"".join(b"%d/%b/%d/" % (entry.parent, entry.name, entry.size) for entry in entries)
+        stem = _FIRST_PREFIX + hashlib.sha256(shape).hexdigest()[:16]
+        for name in earlier:
+            if name.startswith(stem) and (folder := self._lock(name)) is not None:
+                with suppress(OSError):
+                    for file in os.listdir(folder):
+                        if file.isdecimal() and int(file) < len(entries):
+                            os.rename(
+                                file,
+                                staged_name(manifest, int(file)),
+                                src_dir_fd=folder,
+                                dst_dir_fd=self.descriptor,
+                            )
+                    shutil.rmtree(name, dir_fd=self._home)
+                os.close(folder)
+                return
 
     def _mark(self, name: str, folder: int) -> None:
         try:
@@ -124,6 +143,6 @@ class PartialFolder:
 
     def _list_partials(self) -> list[tuple[float, str]]:
         with suppress(OSError), os.scandir(self._home) as listing:
-            partials = [each for each in listing if each.name.startswith(_PREFIX)]
+            partials = [each for each in listing if each.name.startswith((_PREFIX, _FIRST_PREFIX))]
             return [(each.stat(follow_symlinks=False).st_mtime, each.name) for each in partials]
         return []

@@ -11,6 +11,7 @@ from typing import BinaryIO, cast
 
 from ncbroadcast.errors import Status, TransferError, UsageError
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.remnants import Remnant
 from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.manifest import TOP, Entry, Manifest, find_objection
 from ncbroadcast.storage.volumes import release_cache, sync_if_possible
@@ -29,6 +30,7 @@ class StreamSource:
         self.title = entry.name.decode(errors="backslashreplace")
         self.origin = os.urandom(8)  # a stream is never the same twice
         self.manifest = Manifest([entry]).encode()
+        self.annex = b""
         self.size: int | None = None
         self.activity = 0
 
@@ -65,13 +67,14 @@ class PipeSink:
     ordered = True
 
     def __init__(self, stream: BinaryIO) -> None:
-        self.activity = 0
+        self.activity, self.changed, self.warning = 0, True, ""
+        self.similar = Ranges()
         self._stream = stream
         self._descriptor: int | None = None
         with suppress(AttributeError, OSError, ValueError):  # it may be in memory
             self._descriptor = stream.fileno()
 
-    def prepare(self, manifest: bytes, size: int | None) -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
         listed = Manifest.decode(manifest)
         listed.require_offered(size)
         if not listed.is_one_file:
@@ -82,6 +85,12 @@ class PipeSink:
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         return False
+
+    def remnants(self, offset: int, length: int) -> list[Remnant]:
+        return []
+
+    def write_zeros(self, offset: int, length: int) -> None:
+        self.write(offset, memoryview(bytes(length)))
 
     def write(self, offset: int, data: memoryview) -> None:
         behind = (offset + len(data)) // _WRITE_BEHIND_BYTES > offset // _WRITE_BEHIND_BYTES

@@ -2,22 +2,22 @@
 
 import os
 import stat
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from itertools import zip_longest
 
 from ncbroadcast.storage import omissions
 from ncbroadcast.storage.failures import failing_to
-from ncbroadcast.storage.files import signature
+from ncbroadcast.storage.holes import CHUNK_BYTES
+from ncbroadcast.storage.listing import signature
 from ncbroadcast.storage.manifest import PERMISSIONS, TOP, Entry
 from ncbroadcast.storage.names import Listings
 from ncbroadcast.storage.omissions import Cause
-from ncbroadcast.storage.staging import Staging
 from ncbroadcast.storage.target import Target
 from ncbroadcast.storage.tree import open_regular
 from ncbroadcast.storage.volumes import sync_file_system, sync_if_possible, where_supported
 
-CHUNK_BYTES = 1 << 20
 _FOLDER_POLICY = stat.S_ISGID | stat.S_ISVTX  # bits that the folder's administrator set, or that it inherited
 
 
@@ -28,6 +28,11 @@ class Publisher:
         self._target, self._tree, self._entries = target, target.tree, target.manifest.entries
         self._listings = Listings(target.tree)
         self._to_restamp: set[int] = set()  # folders
+        self._own_names = Counter(  # that each original has already, besides its first
+            original
+            for link, original in target.links.items()
+            if link in target.seen and target.seen[link] == target.seen.get(original)
+        )
 
     def publish(self, unchanged: set[int]) -> None:
         """Places all that it can, and adds the rest to the omitted. `unchanged` are there already."""
@@ -61,6 +66,8 @@ class Publisher:
             return omissions.COLLIDES
         if stat.S_ISDIR(entry.mode):
             return self._place_folder(index, entry, found)
+        if index in self._target.links:
+            return self._place_link(index, entry, found)
         if found and (unchanged or self._is_same(index, entry, found)):
             self._keep(index, entry, found)
             return None
@@ -70,6 +77,20 @@ class Publisher:
             return omissions.FOLDER_IN_THE_WAY
         if found and not self._target.overwrite:
             return omissions.DIFFERENT if self._is_readable(index, found) else omissions.UNREADABLE
+        return self._move_in(index, entry)
+
+    def _place_link(self, index: int, entry: Entry, found: os.stat_result | None) -> Cause | None:
+        original, staging = self._target.links[index], self._target.staging(index)
+        if original in self._target.omitted or not (placed := self._tree.existing(original)):
+            return omissions.NO_ORIGINAL
+        if found and placed.st_nlink > 1 and signature(found) == signature(placed):
+            return None
+        if found and stat.S_ISDIR(found.st_mode):
+            return omissions.FOLDER_IN_THE_WAY
+        staging.discard(index)
+        parent, name = self._entries[original][:2]
+        folders = {"src_dir_fd": self._tree.folder(parent), "dst_dir_fd": staging.folder}
+        os.link(name, staging.name_of(index), **folders, follow_symlinks=False)
         return self._move_in(index, entry)
 
     def _placed_lookalikes(self, index: int) -> list[bytes]:
@@ -87,6 +108,7 @@ class Publisher:
         if found:
             with suppress(FileNotFoundError, IsADirectoryError):  # as below
                 os.unlink(entry.name, dir_fd=parent)
+        self._target.changed = True
         try:
             os.mkdir(entry.name, entry.mode & PERMISSIONS | stat.S_IRWXU, dir_fd=parent)
         except FileExistsError:  # another receiver that shares the folder was quicker
@@ -97,7 +119,8 @@ class Publisher:
         return None
 
     def _move_in(self, index: int, entry: Entry) -> Cause | None:
-        staged, staging = Staging.name_of(index), self._target.staging(index).folder
+        staged, staging = self._target.staging(index).name_of(index), self._target.staging(index).folder
+        self._target.changed = True
         parent = self._tree.folder(entry.parent)
         if stat.S_ISLNK(entry.mode):
             with suppress(FileNotFoundError):
@@ -132,7 +155,7 @@ class Publisher:
             return False
         with (
             suppress(OSError),
-            open_regular(Staging.name_of(index), os.O_RDONLY, staging.folder) as ours,
+            open_regular(staging.name_of(index), os.O_RDONLY, staging.folder) as ours,
             self._tree.opened(index) as theirs,
         ):
             return all(a == b for a, b in zip_longest(self._chunks(ours), self._chunks(theirs)))
@@ -158,9 +181,8 @@ class Publisher:
         if index not in self._target.irreplaceable:
             self._target.staging(index).discard(index)
         # With other names, which may lie outside the output folder, its mode and time are not ours to set.
-        may_restamp = (
-            self._target.overwrite and found.st_nlink == 1 and index not in self._target.irreplaceable
-        )
+        only_ours = found.st_nlink == 1 + self._own_names[index]
+        may_restamp = self._target.overwrite and only_ours and index not in self._target.irreplaceable
         with suppress(PermissionError), self._tree.opened(index) as descriptor:
             if may_restamp:
                 restamp(descriptor, entry)

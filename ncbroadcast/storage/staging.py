@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.failures import failing_to, shown
+from ncbroadcast.storage.holes import data_chunks, is_zeros, solid_runs, write_all
 from ncbroadcast.storage.manifest import Manifest
-from ncbroadcast.storage.partials import LOCAL_OWNER, PartialFolder, key_of
+from ncbroadcast.storage.partials import LOCAL_OWNER, PartialFolder, is_staged_name, staged_name
 from ncbroadcast.storage.tree import open_descriptor, open_regular
 from ncbroadcast.storage.volumes import Volume, release_cache, sync_file_system, sync_if_possible
 
@@ -29,20 +30,23 @@ class Staging:
         volume = Volume.of(home)
         self.batched = len(manifest.entries) > _SYNCED_ONE_BY_ONE and volume.syncs_at_once()
         self.lengths: dict[int, int] = {}  # of the files begun
-        self._partial = PartialFolder(home, key_of(manifest), LOCAL_OWNER if volume.is_local() else owner)
+        self._partial = PartialFolder(home, manifest, LOCAL_OWNER if volume.is_local() else owner)
         self.folder = self._partial.descriptor
         self._manifest, self._tick = manifest, tick
         self._open: dict[int, int] = {}
+        self._recovered: dict[int, int] = {}  # the lengths that an earlier transfer left, of any bytes
         self._closed = False
 
-    @staticmethod
-    def name_of(index: int) -> bytes:
-        return b"%d" % index
+    def name_of(self, index: int) -> bytes:
+        return staged_name(self._manifest, index).encode()
 
     def recover(self) -> dict[int, int]:
         """Takes up the files begun earlier, even by a run that died publishing. Gives their disk space."""
         allocated = {}
-        for name in filter(str.isdecimal, os.listdir(self.folder)):
+        begun = set(filter(is_staged_name, os.listdir(self.folder)))
+        for index in range(len(self._manifest.entries)) if begun else ():
+            if (name := staged_name(self._manifest, index)) not in begun:
+                continue
             status = os.stat(name, dir_fd=self.folder, follow_symlinks=False)
             if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
                 os.unlink(name, dir_fd=self.folder)  # writing to a link would change a file that is not ours
@@ -51,7 +55,8 @@ class Staging:
                 os.chmod(name, _OWNER_ACCESS, dir_fd=self.folder)
             with open_regular(os.fsencode(name), os.O_RDONLY, self.folder) as descriptor:
                 release_cache(descriptor)  # after a failed sync, the cache has bytes that the disk lacks
-            self.lengths[int(name)], allocated[int(name)] = status.st_size, 512 * status.st_blocks
+            self.lengths[index] = self._recovered[index] = status.st_size
+            allocated[index] = 512 * status.st_blocks
             self._tick()
         return allocated
 
@@ -66,14 +71,29 @@ class Staging:
         return self._open[index]
 
     def write(self, index: int, offset: int, data: bytes | memoryview) -> None:
-        descriptor, done = self.descriptor(index), 0
-        while done < len(data):
-            done += os.pwrite(descriptor, data[done:], offset + done)
+        """Long runs of zeros are left as holes."""
+        view, done = memoryview(data), 0
+        for start, stop in (*solid_runs(view, offset), (len(view), len(view))):
+            self.clear(index, offset + done, offset + start)
+            write_all(self.descriptor(index), view[start:stop], offset + start)
+            self.lengths[index] = max(self.lengths[index], offset + stop if start < stop else 0)
+            done = stop
         if done >= _WRITE_BEHIND_BYTES:
-            release_cache(descriptor, offset, done)
-        self.lengths[index] = max(self.lengths[index], offset + done)
+            release_cache(self.descriptor(index), offset, done)
+
+    def clear(self, index: int, start: int, stop: int) -> None:
+        """Makes a range read as zeros, as it does already unless an earlier transfer wrote there."""
+        if start < (stop := min(stop, self._recovered.get(index, 0))):
+            for offset, chunk in data_chunks(self.descriptor(index), start, stop):
+                if not is_zeros(chunk):
+                    write_all(self.descriptor(index), bytes(len(chunk)), offset)
+                self._tick()
+
+    def read(self, index: int, offset: int, length: int) -> bytes:
+        return os.pread(self.descriptor(index), length, offset)
 
     def discard(self, index: int) -> None:
+        self._recovered.pop(index, None)
         if self.lengths.pop(index, None) is not None:
             with suppress(OSError):
                 if index in self._open:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage import omissions
-from ncbroadcast.storage.files import Signature, signature
+from ncbroadcast.storage.annex import Annex
+from ncbroadcast.storage.listing import Signature, signature
 from ncbroadcast.storage.manifest import TOP, Entry, Manifest
 from ncbroadcast.storage.names import Rehearsal, find_lookalikes
 from ncbroadcast.storage.omissions import Cause, Omissions
@@ -21,7 +22,14 @@ class Target:
     """Files are staged on the volume where they will stay, in its topmost folder that we can write in."""
 
     def __init__(
-        self, out: int, manifest: Manifest, *, overwrite: bool, owner: str, tick: Callable[[], None]
+        self,
+        out: int,
+        manifest: Manifest,
+        annex: Annex,
+        *,
+        overwrite: bool,
+        owner: str,
+        tick: Callable[[], None],
     ) -> None:
         self.manifest, self.overwrite, self.tick = manifest, overwrite, tick
         self.tree = Tree(out, manifest, overwrite=overwrite)
@@ -30,6 +38,12 @@ class Target:
         self.seen: dict[int, Signature] = {}  # files that are here already
         self.existing: set[int] = set()  # those of them that have the right size
         self.irreplaceable: dict[int, Cause] = {}  # existing files that must be right as they are
+        self.old_sizes: dict[int, int] = {}  # of those that may lend bytes to their successors
+        self.links: dict[
+            int, int
+        ] = {}  # entries that will be hard links, and not copies, and their originals
+        self.changed = False  # whether anything has been placed
+        self._annex = annex
         self.stagings: dict[int, Staging] = {}  # by the folder that each lies in
         self._owner = owner
         self._homes = {TOP: TOP}  # for each folder, where its files are staged
@@ -57,6 +71,8 @@ class Target:
                 with self.omitted.omitting_on_error(index, "look at"):
                     if cause := self._inspect(index, entry):
                         self.omitted.add(index, cause)
+                    elif index in self._annex.links and self._can_link(index, self._annex.links[index]):
+                        self.links[index] = self._annex.links[index]
         self.give_up_if_nothing_is_left()
         self._require_space()
 
@@ -96,12 +112,20 @@ class Target:
         self.seen[index] = signature(found)
         if self.manifest.streamed:
             return None  # its size is not known yet, so it is compared at the end
+        if found.st_size == entry.size or not obstacle:
+            self.old_sizes[index] = found.st_size
         if found.st_size != entry.size:
             return obstacle
         self.existing.add(index)
         if obstacle:
             self.irreplaceable[index] = obstacle
         return None
+
+    def _can_link(self, link: int, original: int) -> bool:
+        if original in self.omitted or original in self.irreplaceable or link in self.irreplaceable:
+            return False  # it must then be right by itself
+        home, other = (self._homes[self.manifest.entries[each].parent] for each in (link, original))
+        return home == other and self._rehearsals[home].takes_hard_links()
 
     def _enter(self, index: int, entry: Entry, found: os.stat_result) -> None:
         folder = self.tree.folder(index)
@@ -136,8 +160,9 @@ class Target:
     def _require_space(self) -> None:
         needed: Counter[int] = Counter()
         for index, entry in enumerate(self.manifest.entries):
-            if entry.size and index not in self.existing and index not in self.omitted:
-                needed[self._homes[entry.parent]] += max(0, entry.size - self._allocated.get(index, 0))
+            if entry.size and not (index in self.existing or index in self.omitted or index in self.links):
+                size = self._annex.data_bytes.get(self._annex.links.get(index, index), entry.size)
+                needed[self._homes[entry.parent]] += max(0, size - self._allocated.get(index, 0))
         for home, size in needed.items():
             disk = os.fstatvfs(self.stagings[home].folder)
             free = disk.f_bavail * disk.f_frsize

@@ -6,7 +6,8 @@ The digest travels inside the block, so it is coded and repaired like any other 
 from typing import NamedTuple
 
 from ncbroadcast import limits
-from ncbroadcast.wire.digest import digest_of
+from ncbroadcast.wire import packing
+from ncbroadcast.wire.digest import digest_of, digest_of_zeros
 from ncbroadcast.wire.messages import BLOCK_NUMBERS, DIGEST_BYTES
 
 _LENGTH_BYTES = 4
@@ -70,36 +71,62 @@ class Layout(NamedTuple):
             total = offset + self.capacity if self.size is None else self.size
         return offset, min(self.capacity, total - offset)
 
+    def blocks_within(self, start: int, stop: int) -> tuple[int, int]:
+        """The run of blocks that lie wholly in a range of the content."""
+        first = self.manifest_blocks
+        return first - (
+            -start // self.capacity
+        ), self.blocks if stop == self.size else first + stop // self.capacity
+
     def packets_for(self, data_bytes: int) -> int:
         return -(-(data_bytes + TRAILER_BYTES) // self.packet_size)
 
 
-def finish(block: bytearray, index: int, data_bytes: int) -> None:
-    """Writes the trailer of a zero-padded block that starts with its data."""
-    digest = digest_of(index, memoryview(block)[:data_bytes])
+def finish(block: bytearray, index: int, data_bytes: int, digest: bytes | None = None) -> bytes:
+    """Writes the trailer of a zero-padded block that starts with its data, and gives the digest."""
+    digest = digest or digest_of(index, memoryview(block)[:data_bytes])
     block[-TRAILER_BYTES:] = data_bytes.to_bytes(_LENGTH_BYTES) + digest
+    return digest
+
+
+def build(data: bytes | bytearray | memoryview, digest: bytes, packet_size: int) -> bytearray:
+    block = bytearray(data)
+    block += bytes(-(len(data) + TRAILER_BYTES) % packet_size) + len(data).to_bytes(_LENGTH_BYTES) + digest
+    return block
 
 
 def repad(block: bytearray, packet_size: int) -> bytearray:
     """The same block, in as few packets of another size as hold it."""
-    length = int.from_bytes(block[-TRAILER_BYTES:-DIGEST_BYTES])
-    padding = -(length + TRAILER_BYTES) % packet_size
-    if length + padding + TRAILER_BYTES == len(block):
+    data = stated_data(block)
+    if len(block) % packet_size == 0 and len(block) - len(data) - TRAILER_BYTES < packet_size:
         return block
-    return block[:length] + bytes(padding) + block[-TRAILER_BYTES:]
+    return build(data, stated_digest(block), packet_size)
 
 
 def stated_digest(block: bytearray) -> bytes:
     return bytes(block[-DIGEST_BYTES:])
 
 
-def verified_data(block: bytearray, index: int) -> memoryview | None:
-    """A block's data, unless it fails its digest."""
+def stated_data(block: bytearray) -> memoryview:
+    """Empty if the block cannot hold as much as it says."""
     length = int.from_bytes(block[-TRAILER_BYTES:-DIGEST_BYTES])
-    if not 0 < length <= len(block) - TRAILER_BYTES:
-        return None
-    data = memoryview(block)[:length]
-    return data if digest_of(index, data) == stated_digest(block) else None
+    return memoryview(block)[: length if length <= len(block) - TRAILER_BYTES else 0]
+
+
+def verified_data(block: bytearray, index: int, unpacked_bytes: int | None = None) -> memoryview | None:
+    """A block's data, unless it fails its digest. If it is packed, give the most that it may expand to."""
+    data = stated_data(block)
+    if unpacked_bytes is not None:
+        data = memoryview(packing.unpack(data, unpacked_bytes))
+    return data if data and digest_of(index, data) == stated_digest(block) else None
+
+
+def fold_zeros(layout: Layout, first: int, stop: int) -> bytes:
+    """The XOR of the digests of a run of content blocks that hold only zeros."""
+    total, capacity, last = 0, layout.capacity, layout.span(stop - 1)[1]
+    for index in range(first, stop):
+        total ^= int.from_bytes(digest_of_zeros(index, capacity if index < stop - 1 else last))
+    return total.to_bytes(DIGEST_BYTES)
 
 
 def fold(fingerprint: bytes, digest: bytes) -> bytes:

@@ -26,6 +26,7 @@ from ncbroadcast.wire.messages import (
     Report,
     Roster,
     Run,
+    Zeros,
 )
 
 
@@ -38,6 +39,7 @@ class Kind(IntEnum):
     POLL = 6
     DIGESTS = 7
     CLOSE = 8
+    ZEROS = 9
     HELLO = 0x40  # from here on, receivers speak
     JOIN = 0x41
     REPORT = 0x42
@@ -52,6 +54,7 @@ _CONTROL: dict[int, Any] = {
     Kind.POLL: Poll,
     Kind.DIGESTS: Digests,
     Kind.CLOSE: Close,
+    Kind.ZEROS: Zeros,
     Kind.HELLO: Hello,
     Kind.JOIN: Join,
     Kind.REPORT: Report,

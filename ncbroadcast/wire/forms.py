@@ -4,6 +4,7 @@ A receiver of the first release knows only the plain form, whose number is the b
 others as blocks that do not exist.
 """
 
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,16 +20,31 @@ _NARROW_SIZES = 1376, 1280, 1168
 NARROW_SET_BYTES = 21
 
 
+class Holds(IntEnum):
+    PLAIN = 0
+    PACKED = 1  # a zstd frame of the same data
+    SKETCH = 2  # hashes of that data
+    ANNEX = 3  # what the manifest has no room for; its index is 0
+
+
 class Form(NamedTuple):
     width: int = 0
+    holds: Holds = Holds.PLAIN
 
     @classmethod
     def split(cls, number: int) -> tuple["Form", int]:
         """A number's form, and its block's index."""
-        return cls(number // INDEXES), number % INDEXES
+        return _FORMS[number // INDEXES], number % INDEXES
 
     def number(self, index: int) -> int:
-        return self.width * INDEXES + index
+        return (4 * self.holds + self.width) * INDEXES + index
+
+
+_FORMS = [Form(width, holds) for holds in Holds for width in range(4)]
+
+# A receiver wants a block by its index, and these by their numbers at width 0. All are called items.
+SKETCHES = Form(0, Holds.SKETCH).number(0)
+ANNEX = Form(0, Holds.ANNEX).number(0)
 
 
 @lru_cache(maxsize=64)

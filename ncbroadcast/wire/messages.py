@@ -18,6 +18,8 @@ BLOCK_NUMBERS = (1 << 32) - 1
 MAX_POLLED_BLOCKS = 64
 MAX_WANTED_RUNS = 16
 MAX_DIGESTS = 32
+MAX_ZERO_RUNS = 64
+MAX_PRIMED = 16
 MAX_WELCOMES = 40
 MAX_DISMISSALS = 16
 
@@ -66,6 +68,7 @@ class Offer(NamedTuple):
     level: Annotated[int, _COUNT] = 0
     host: Annotated[str, text(45)] = ""
     padding: Annotated[bytes, binary(0, limits.MAX_CONTROL_BYTES)] = b""
+    annex_size: Annotated[int, integer(0, limits.MAX_ANNEX_BYTES)] = 0
 
 
 class Roster(NamedTuple):
@@ -91,6 +94,12 @@ class Digests(NamedTuple):
 
     first: Annotated[int, _BLOCK]
     digests: Annotated[bytes, binary(DIGEST_BYTES, MAX_DIGESTS * DIGEST_BYTES, DIGEST_BYTES)]
+
+
+class Zeros(NamedTuple):
+    """Blocks that hold only zeros. They are listed, and not sent."""
+
+    blocks: Annotated[Ranges, ranges(_BLOCK, MAX_ZERO_RUNS)]
 
 
 class Close(NamedTuple):
@@ -135,9 +144,14 @@ class Report(NamedTuple):
     reason: Annotated[str, _REASON] = ""
     cookie: Annotated[bytes | None, _ID] = None
     echo: Annotated[tuple[bytes, int, float] | None, record(_ID, _COUNT, _DELAY)] = None
+    primed: Annotated[tuple[int, ...], array(_BLOCK, MAX_PRIMED)] = ()
+    undecided: Annotated[int | None, _BLOCK] = None
+    zeros: Annotated[int, _COUNT] = 0
+    reused: Annotated[int, _COUNT] = 0
+    untouched: Annotated[int, integer(0, 1)] = 0
 
 
 HELLO = Hello(bytes(320))
 
-Control = Offer | Roster | Poll | Digests | Close | Hello | Join | Report
+Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report
 Message = Data | Control

@@ -4,6 +4,7 @@ from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks, index_set
+from ncbroadcast.wire.forms import INDEXES
 from ncbroadcast.wire.messages import (
     BLOCK_NUMBERS,
     DIGEST_BYTES,
@@ -17,6 +18,7 @@ from ncbroadcast.wire.messages import (
     Poll,
     Report,
     Roster,
+    Zeros,
 )
 
 
@@ -29,9 +31,9 @@ class Forger:
         return self._choices.among(*reversed(self.parties))
 
     def as_sender(self):
-        offer = Offer(*self._layout[:3], b"original", "mallory", "file", 5.0, self._layout.size)
+        offer = Offer(*self._layout[:3], b"original", "mallory", "file", 5.0, self._layout.size, level=1)
         templates = offer, Roster(), Poll(index_set.ALL), Digests(0, bytes(DIGEST_BYTES)), Close("done")
-        make = self._choices.among(self._false_block, self._data, *templates)
+        make = self._choices.among(self._false_block, self._data, *templates, Zeros(Ranges([(1, 3)])))
         return make() if callable(make) else self._alter_some(make)
 
     def as_receiver(self, sequence):
@@ -58,7 +60,7 @@ class Forger:
         match name:
             case "origin" | "identity" | "cookie" | "hardware" | "place":
                 return self.party()
-            case "sender" | "title" | "name" | "reason":
+            case "sender" | "title" | "name" | "reason" | "host":
                 return choices.among("", "a", "a#2", "\x1b[2J[red]{0}%s", "\xe9" * 200)
             case "status":
                 return self._status()
@@ -78,7 +80,9 @@ class Forger:
                 return choices.several(lambda: (self.party(), self._status()), 3)
             case "receivers":
                 return self._set()
-            case "blocks":
+            case "blocks" if isinstance(true, Ranges):
+                return self._value("wanted", true)
+            case "blocks" | "primed":
                 return choices.several(self._block, 6)
             case "needs":
                 return choices.several(lambda: (self._block(), self._set()), 4)
@@ -86,8 +90,10 @@ class Forger:
                 return Ranges(choices.several(lambda: (self._block(), self._block()), 3))
             case "digests":
                 return choices.among(true[::-1], true[:DIGEST_BYTES] * 32)
-            case "first" | "floor" | "check":
+            case "first" | "floor" | "check" | "undecided":
                 return self._block()
+            case "echo":
+                return self.party(), choices.number(), 0.0
             case "padding":
                 return true
         return choices.number(true)
@@ -96,7 +102,8 @@ class Forger:
         return self._choices.among(*map(str, Status), "done", "", "unheard-of")
 
     def _block(self):
-        return self._choices.number(self._layout.blocks, BLOCK_NUMBERS)
+        form = self._choices.among(0, 0, 0, 1, 4, 8, 12)
+        return (self._choices.number(self._layout.blocks, BLOCK_NUMBERS) + form * INDEXES) % 2**32
 
     def _set(self):
         choices = self._choices

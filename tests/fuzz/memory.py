@@ -4,11 +4,13 @@ import stat
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.remnants import Remnant
 from ncbroadcast.storage.manifest import TOP, Entry, Manifest
 
 
 class MemorySource:
     title, origin, activity = "file", b"original", 0
+    annex, holes = b"", Ranges()
 
     def __init__(self, content, *, stream):
         self.content, self.size = content, None if stream else len(content)
@@ -29,18 +31,32 @@ class MemorySource:
 
 
 class MemorySink:
+    changed, warning = True, ""
+
     def __init__(self, earlier, *, ordered):
         self.ordered, self.activity = ordered, 0
         self.content = bytearray()
         self.prepared = self.committed = self.closed = self.broken = False
         self._earlier = b"" if ordered else earlier
 
-    def prepare(self, manifest, size):
+    def prepare(self, manifest, size, annex):
         assert not (self.prepared or self.closed)
         Manifest.decode(manifest).require_offered(size)
         self.prepared, self._size = True, size
         self.content = bytearray(self._earlier[: size or 0])
+        self.similar = Ranges([(0, size or 0)] if self._earlier else [])
         return Ranges([(0, len(self.content))])
+
+    def remnants(self, offset, length):
+        self._check_usable()
+        assert length > 0 and 0 <= offset <= self._size - length
+        old = self._earlier
+        return [
+            Remnant(0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n])
+        ]
+
+    def write_zeros(self, offset, length):
+        self.write(offset, bytes(length))
 
     def adopt(self, offset, length, is_right):
         self._check_usable()

@@ -67,7 +67,7 @@ class _Source(MemorySource):
 
 
 class _Sink(MemorySink):
-    def prepare(self, manifest, size):
+    def prepare(self, manifest, size, annex):
         return Ranges()
 
     def write(self, offset, data):

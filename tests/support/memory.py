@@ -4,6 +4,7 @@ import hashlib
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.remnants import Remnant
 
 
 class Slow:
@@ -26,6 +27,7 @@ class MemorySource(Slow):
         self.content, self.title, self.manifest = content, title, manifest
         self.size = None if chunk else len(content)
         self.origin = hashlib.sha256(title.encode()).digest()[:8]
+        self.annex, self.holes = b"", Ranges()
         self.changed = self.touched = False
         self.unreadable_from = None
         self._chunk = chunk
@@ -55,6 +57,7 @@ class Disk(Slow):
         super().__init__()
         self.pipe, self.room = pipe, room
         self.blocks = {}
+        self.old = b""  # an older copy
         self.copies = []
         self._pool = pool
 
@@ -70,20 +73,33 @@ class Disk(Slow):
 
 
 class MemorySink:
-    activity = 0
+    activity, changed, warning, similar = 0, True, "", Ranges()
 
     def __init__(self, disk):
         self.ordered = disk.pipe
         self._disk = disk
         self._parts = {}
 
-    def prepare(self, manifest, size):
+    def prepare(self, manifest, size, annex):
         if size is None or self.ordered:
             return Ranges()
-        return Ranges((start, min(size, start + len(data))) for start, data in self._disk.blocks.items())
+        self._size, old = size, self._disk.old
+        self.similar = Ranges([(0, size)] if old else [])
+        held = [(0, old), *self._disk.blocks.items()]
+        return Ranges((start, min(size, start + len(data))) for start, data in held)
+
+    def remnants(self, offset, length):
+        self._disk.spend("remnants")
+        old = self._disk.old
+        return [
+            Remnant(0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n])
+        ]
+
+    def write_zeros(self, offset, length):
+        self.write(offset, bytes(length))
 
     def adopt(self, offset, length, is_right):
-        data = self._disk.blocks.get(offset, b"")
+        data = self._disk.blocks.get(offset) or self._disk.old[offset : offset + length]
         if len(data) != length or not is_right(bytearray(data)):
             return False
         self._parts[offset] = data

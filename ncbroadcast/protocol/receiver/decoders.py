@@ -1,6 +1,7 @@
 """The blocks that a receiver is in the middle of decoding, by their numbers on the wire."""
 
 from ncbroadcast.coding import Decoder
+from ncbroadcast.wire.forms import INDEXES, SKETCHES
 from ncbroadcast.wire.messages import Data
 
 
@@ -17,14 +18,18 @@ class Decoders:
     def fits(self, message: Data) -> bool:
         return self._held[message.block][1] == message.packets
 
-    def start(self, number: int, decoder: Decoder, packets: int, window: int) -> None:
+    def start(self, number: int, packets: int, packet_size: int, window: int) -> None:
         while len(self._held) >= window:
             del self._held[next(iter(self._held))]
-        self._held[number] = decoder, packets
+        self._held[number] = Decoder(packets, packet_size), packets
 
     def wants(self, number: int) -> int:
         self._held[number] = self._held.pop(number)
         return self._held[number][0].wants
+
+    def is_mostly_there(self, number: int) -> bool:
+        decoder, packets = self._held.get(number, (None, 0))
+        return decoder is not None and 2 * decoder.wants.bit_count() < packets
 
     def feed(self, message: Data) -> Decoder | None:
         """The decoder, if that has completed it."""
@@ -38,9 +43,10 @@ class Decoders:
         self.useful_packets += needed - decoder.wants.bit_count()
         return self._held.pop(message.block)[0] if decoder.complete else None
 
-    def drop(self, numbers: list[int]) -> None:
-        for number in numbers:
-            self._held.pop(number, None)
+    def drop(self, first: int, stop: int) -> None:
+        """In whatever form they hold the data of these blocks."""
+        for number in [each for each in self._held if each < SKETCHES and first <= each % INDEXES < stop]:
+            del self._held[number]
 
     def clear(self) -> None:
         self._held.clear()

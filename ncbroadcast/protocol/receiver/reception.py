@@ -33,6 +33,7 @@ from ncbroadcast.wire.messages import (
     Message,
     Offer,
     Poll,
+    Zeros,
 )
 
 _HEARTBEAT = 0.5  # an offer is answered if nothing was reported for this long
@@ -120,7 +121,7 @@ class Reception:
     @property
     def restartable(self) -> bool:
         """Whether another transfer could take up where this one stops."""
-        return self._assembly is not None and self._assembly.restartable
+        return self._assembly is not None and self._assembly.store.restartable
 
     @property
     def has_outcome(self) -> bool:
@@ -151,17 +152,14 @@ class Reception:
         """The sender has welcomed us."""
         self.state, self._number = State.RECEIVING, number
         self._repeats.stop()
-        # A restarted sender has the same origin, so the old sink is closed before the new one opens.
-        self._assembly = Assembly(
-            self._layout, sink, self._settings.max_size, self._outbox, self.offer.origin
-        )
+        self._assembly = Assembly(self.offer, sink, self._settings.max_size, self._outbox)
         self._outbox.events.append(
             Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )
         if objection := self._settings.objection_to(self._layout, self.offer):
             self.finish(objection, now)
         elif self.offer.end:
-            self._assembly.handle_end(self.offer.end)
+            self._assembly.store.handle_end(self.offer.end)
 
     def report_soon(self, now: float, spread: float = 0.0) -> None:
         self._report_at = min(self._report_at, now + spread * self._jitter())
@@ -180,7 +178,9 @@ class Reception:
         elif isinstance(message, Offer):
             self._handle_offer(message, now)
         elif isinstance(message, Digests) and assembly:
-            assembly.handle_digests(message)
+            assembly.reuse.handle_digests(message)
+        elif isinstance(message, Zeros) and assembly:
+            assembly.handle_zeros(message)
         elif isinstance(message, Close):
             status = Status.LATE if message.status in ("done", "") else message.status
             self.dismiss(
@@ -190,7 +190,7 @@ class Reception:
     def dismiss(self, status: str, reason: str | None, now: float) -> None:
         """The sender has nothing more to do with us."""
         if self.state is State.RECEIVING:
-            if self._assembly and self._assembly.committing:
+            if self._assembly and self._assembly.store.committing:
                 return  # the copy is whole, whatever the sender thinks
             # Only our own check can call a copy verified.
             status = Status.REFUSED if status == Status.VERIFIED else status
@@ -223,13 +223,20 @@ class Reception:
         self.status, self._reason = (
             ("verified", "") if isinstance(outcome, tuple) else (str(outcome.status), outcome.reason)
         )
+        store, sink = self._assembly.store, self._assembly.sink
+        if self._reason and sink.warning:
+            self._reason += f"; {sink.warning}"
         self.state = State.LINGERING
         self._repeats.shortest = _OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER
         self._repeats.restart(now)
         self._assembly.close()
         for detail in () if isinstance(outcome, tuple) else outcome.details:
             self._outbox.notice("left-out", detail)
-        if self.status == Status.VERIFIED and self.offer.size is None and not self._assembly.stored_bytes:
+        if (
+            self.status == Status.VERIFIED
+            and self.offer.size is None
+            and not self._assembly.store.stored_bytes
+        ):
             self._outbox.notice("empty", f"the stream from {self.offer.sender} is empty")
         self._outbox.events.append(
             Received(
@@ -239,20 +246,23 @@ class Reception:
                 status=self.status,
                 reason=self._reason,
                 paths=paths,
-                bytes=self._assembly.stored_bytes,
+                bytes=self._assembly.store.stored_bytes,
                 seconds=round(max(0.0, now - self._first_data_at), 3),
                 loss=round(self.reporter.loss, 4),
                 dropped=dict(self._outbox.dropped),
+                saved={"zeros": store.zero_bytes, "reused": store.reused_bytes},
+                up_to_date=self.status == Status.VERIFIED and not sink.changed,
             )
         )
 
     def advance(self, now: float) -> None:
         if (assembly := self._assembly) and self.state is State.RECEIVING:
-            if assembly.outcome is not None:
-                self.finish(assembly.outcome, now)
-            elif assembly.changed:
-                assembly.changed = False
-                self.report_soon(now)
+            assembly.advance()
+            if assembly.store.outcome is not None:
+                self.finish(assembly.store.outcome, now)
+            elif assembly.store.changed:
+                assembly.store.changed = False
+                self.report_soon(now, self._number * _HEARTBEAT_SPREAD)
         if now >= self._watch_at:
             self._watch_at = now + PROGRESS_INTERVAL
             self._check_timeouts(now)
@@ -281,7 +291,7 @@ class Reception:
         if offer.end:
             self.offer = self.offer._replace(end=offer.end)
             if self._assembly and self.state is State.RECEIVING:
-                self._assembly.handle_end(offer.end)
+                self._assembly.store.handle_end(offer.end)
         heartbeat = min(_HEARTBEAT + self._number * _HEARTBEAT_PER_RECEIVER, _SLOWEST_HEARTBEAT)
         heartbeat = min(heartbeat, self.offer.timeout / HEARTBEATS_PER_TIMEOUT / 2)
         if self._assembly and now - self._reported_at > heartbeat:
@@ -301,11 +311,11 @@ class Reception:
             self._check_receiving(self._assembly, now)
 
     def _check_receiving(self, assembly: Assembly, now: float) -> None:
-        idle = self._stall.seconds(assembly.progress + assembly.committing, now)
-        if assembly.committing and idle > max(self._timeout, sync_timeout(assembly.stored_bytes)):
+        idle = self._stall.seconds(assembly.progress + assembly.store.committing, now)
+        if assembly.store.committing and idle > max(self._timeout, sync_timeout(assembly.store.stored_bytes)):
             reason = f"the disk has not finished a sync in {idle:.0f} s: check it, or its mount"
             self.finish(TransferError(Status.STALLED, reason), now)
-        elif now - self.heard_at > self._timeout and not assembly.committing:
+        elif now - self.heard_at > self._timeout and not assembly.store.committing:
             self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
         else:
             self._watch.check_receiving(assembly, now)

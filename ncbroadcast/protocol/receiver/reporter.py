@@ -1,5 +1,6 @@
 """A receiver's feedback: what it has heard, what it has been asked, and the reports that say so."""
 
+from ncbroadcast.errors import Status
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
@@ -8,7 +9,7 @@ from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Offer, Poll, Report
 from ncbroadcast.wire.replay import ReplayWindow
 
 _ECHO_SECONDS = 2.0  # for which reports tell of the last offer that was for this receiver alone
-_NEEDS_BYTES = 640  # what a report has room for
+_NEEDS_BYTES = 600  # what a report has room for
 _ENTRY_BYTES = 13  # the most that a block's entry takes besides its set
 
 
@@ -51,23 +52,28 @@ class Reporter:
         self, assembly: Assembly, status: str | None, reason: str, cookie: bytes | None, now: float
     ) -> list[Report]:
         """One, or as many as the answers to the polls take."""
-        polled, self._polled = self._polled, {}
+        polled, self._polled, store = self._polled, {}, assembly.store
         report = Report(
             seen=self._window.newest,
             held=now - self._newest_at,
             heard=self.heard,
             wanted=Ranges() if status else assembly.wanted(),
-            floor=assembly.floor,
-            stored=assembly.stored_bytes,
-            backlog=assembly.backlog,
+            floor=store.floor,
+            stored=store.stored_bytes,
+            backlog=store.backlog,
             progress=assembly.progress,
             overflows=self.overflows,
             poll=self._poll,
-            check=assembly.check,
+            check=assembly.reuse.check,
             status=status,
             reason=reason,
             cookie=cookie,
             echo=self._echo(now),
+            primed=tuple(assembly.reuse.primed),
+            undecided=assembly.undecided,
+            zeros=store.zero_bytes,
+            reused=store.reused_bytes,
+            untouched=int(status == Status.VERIFIED and not assembly.sink.changed),
         )
         needs = [] if status else [(index, assembly.needs(index)) for index in polled]
         return [report._replace(needs=tuple(part)) for part in _share_out(needs)]

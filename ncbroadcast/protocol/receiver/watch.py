@@ -52,8 +52,8 @@ class Watch:
 
     def _check_data(self, assembly: Assembly) -> None:
         asked_long_enough = self._reported_at > self._starved_since + _ASKING_SECONDS
-        if assembly.useful_packets != self._useful_packets:
-            self._useful_packets, self._starved_since = assembly.useful_packets, math.inf
+        if assembly.decoders.useful_packets != self._useful_packets:
+            self._useful_packets, self._starved_since = assembly.decoders.useful_packets, math.inf
         elif self.heard_at - self._starved_since > HINT_AFTER and asked_long_enough:
             cure = (
                 "something on the way drops large packets: send with a smaller --packet-size, or check MTUs"
@@ -61,9 +61,9 @@ class Watch:
             self._hint("no-data", f"announcements arrive but data does not; {cure}")
 
     def _show_progress(self, assembly: Assembly, now: float) -> None:
-        if assembly.useful_packets:
-            stored, size = assembly.stored_bytes, self._offer.size
-            speed = self._speed.read(stored, now)
+        if assembly.decoders.useful_packets:
+            stored, size = assembly.store.stored_bytes, self._offer.size
+            speed = self._speed.read(stored - assembly.store.zero_bytes, now)  # zeros take no time
             left = seconds_left(stored, size, speed)
             self._outbox.events.append(Progress(self._transfer, stored, size, round(8 * speed), left))
 

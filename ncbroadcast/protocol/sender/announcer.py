@@ -91,4 +91,5 @@ class Announcer:
             set_bytes=settings.set_bytes,
             answers=self._answers,
             level=LEVEL,
+            annex_size=len(self._supply.annex),
         )

@@ -2,26 +2,39 @@
 
 import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.forms import Form
+from ncbroadcast.wire.forms import INDEXES
 
 _FEW_MEMBERS = 32  # for fewer, it is worked out afresh after every report
 _SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
+_PATIENCE = 1.0  # seconds that a patch waits for members that are still searching their disks
+_TRAILING_WINDOWS = 4  # one that is further behind than this is not waited for
+
+
+class Order(NamedTuple):
+    """What those who want an item have in common. The rest get it afterwards, in a form of their own."""
+
+    width: int
+    plain_only: bool  # one is of the first release
+    patch: bool  # each holds a part of it, so they are asked what they lack
 
 
 class Demand:
     def __init__(self, flow: Flow) -> None:
         self.takers: list[Member] = []
         self.wanted = Ranges()  # by any of the takers
+        self.wanted_plain = Ranges()  # by those of them that take no other form
         self.room = 0  # for blocks in flight, at the fullest of them
         self.floor = 0  # every member has stored the blocks below it
         self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
         self.stale = True  # set when a member has reported or changed its standing
         self._flow = flow
         self._fresh_until = -math.inf
+        self._held_patch, self._held_since, self._released = 0, 0.0, 0
 
     def expire(self) -> None:
         self.stale, self._fresh_until = True, -math.inf
@@ -33,22 +46,37 @@ class Demand:
         if len(members) >= _FEW_MEMBERS:
             self._fresh_until = now + len(members) * _SECONDS_PER_MEMBER
         self.takers = self._find_takers([member for member in members if member.active])
-        self.wanted = Ranges(sorted({run for member in self.takers for run in member.report.wanted}))
+        gate = self._find_gate(now)
+        self.wanted = Ranges(sorted({run for member in self.takers for run in _wants(member, gate)}))
+        old = (member for member in self.takers if not member.level)
+        self.wanted_plain = Ranges(sorted({run for member in old for run in member.report.wanted}))
         layout = self._flow.layout
         backlog = max((member.report.backlog for member in self.takers), default=0)
         self.room = layout.window - min(backlog, layout.full_backlog)
         self.floor = min(member.report.floor for member in members)
         self.anyone_idle = not all(member.report.wanted for member in members)
 
-    def form_for(self, index: int) -> Form | None:
-        """What those who want a block have in common. The rest get it afterwards, in a form of their own."""
-        wanting = [member for member in self.takers if index in member.report.wanted]
-        voters = [member for member in wanting if not member.late] or wanting
-        if not voters:
+    def order_for(self, item: int) -> Order | None:
+        wanting = [member for member in self.takers if item in member.report.wanted]
+        if not (voters := [member for member in wanting if not member.late] or wanting):
             return None
-        if not all(member.level for member in voters):
-            return Form()
-        return Form(max(member.width for member in voters))
+        plain_only = item < INDEXES and not all(member.level for member in voters)
+        width = 0 if plain_only else max(member.width for member in voters)
+        return Order(width, plain_only, all(item in member.report.primed for member in voters))
+
+    def _find_gate(self, now: float) -> float:
+        """Patches from this block on wait, so that one repair serves all who turn out to need it."""
+        first = min((min(each.report.primed) for each in self.takers if each.report.primed), default=None)
+        if first is None:
+            return math.inf
+        if first != self._held_patch:
+            self._held_patch, self._held_since = first, now
+        window = self._flow.layout.window
+        if now - self._held_since > _PATIENCE:
+            self._released = first + window
+        undecided = (each.report.undecided for each in self.takers)
+        near = [each for each in undecided if each is not None and each > first - _TRAILING_WINDOWS * window]
+        return max(self._released, min(near, default=math.inf))
 
     def _find_takers(self, active: list[Member]) -> list[Member]:
         """Those whose disks have room, unless it is better to wait for those that have none.
@@ -66,3 +94,11 @@ class Demand:
         if any_full and 2 * running_dry < len(backlogs) and self._flow.rereadable:
             return starting
         return starting + [member for member in storing if member.report.backlog <= layout.full_backlog]
+
+
+def _wants(member: Member, gate: float) -> Ranges:
+    held = [index for index in member.report.primed if index >= gate]
+    wanted = Ranges(member.report.wanted) if held else member.report.wanted
+    for index in held:
+        wanted.remove(index, index + 1)
+    return wanted

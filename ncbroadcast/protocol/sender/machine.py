@@ -20,12 +20,14 @@ from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.lobby import Lobby
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.members import Members
+from ncbroadcast.protocol.sender.packer import Packer
 from ncbroadcast.protocol.sender.polling import Poller
 from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.scout import PROBE_BYTES, PROBES, Scout, Stage
 from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.sender.supply import supply_for
 from ncbroadcast.protocol.sender.watchdog import Watchdog
+from ncbroadcast.protocol.sender.zeros import ZeroLister
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
 from ncbroadcast.wire import header
@@ -55,12 +57,14 @@ class Sender(Machine):
         self._source, self._settings = source, settings
         self._layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
         flow = flow_of(self._layout)
-        self._supply = supply_for(source, flow, self.outbox)
+        self._packer = Packer(settings)
+        self._supply = supply_for(source, flow, self._packer, self.outbox)
+        self._zero_lister = ZeroLister(self._supply.zeros)
         self._members = Members(flow, settings.timeout, self.outbox)
         self._demand = Demand(flow)
         self._destinations = Destinations(self._members, entropy(32))
         self._announcer = Announcer(source, settings, self._members, self._supply, now)
-        self._schedule = Schedule(self._layout, self._supply, settings)
+        self._schedule = Schedule(self._layout, self._supply, self._packer, settings)
         self._watchdog = Watchdog(self._schedule, self._supply, settings.timeout)
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
@@ -157,7 +161,7 @@ class Sender(Machine):
             return None
         self._worked_at = now
         if not schedule.systematic:
-            schedule.refill(self._demand)
+            schedule.refill(self._demand, now)
         return self._transmit(self._writer.write(data), self._destinations.everyone, now, data=True)
 
     def handle_sent(self, backlog: int, now: float) -> None:
@@ -302,7 +306,7 @@ class Sender(Machine):
             self._schedule.close_finished()
             self._demand.stale = True
         self._demand.refresh(live, now)
-        self._schedule.refill(self._demand)
+        self._schedule.refill(self._demand, now)
         self._supply.advance(self._demand.floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
 
     def _tick(self, now: float) -> None:
@@ -325,6 +329,10 @@ class Sender(Machine):
         self._explore(now)
         if len(self._outgoing) >= _CONTROL_BACKLOG:
             return
+        self._packer.rate = self._rate
+        if zeros := self._zero_lister.poll(live, self._writer.sequence):
+            self._worked_at = now
+            self._announce(zeros)
         for first in sorted(self._checks):
             self._worked_at = now
             if digests := self._supply.digests_from(first):

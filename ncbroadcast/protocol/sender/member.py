@@ -5,7 +5,7 @@ from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.protocol.sender.identities import Identity
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.forms import Form
+from ncbroadcast.wire.forms import INDEXES, Form
 from ncbroadcast.wire.messages import Join, Report
 
 
@@ -41,14 +41,21 @@ class Member:
     def takes(self, form: Form) -> bool:
         return form.width >= self.width and (self.level > 0 or form == Form())
 
+    def may_want(self, item: int) -> bool:
+        """One that is still reading the manifest or checking its disk will likely want it too."""
+        report = self.report
+        if item < INDEXES:
+            return item >= report.floor
+        return item in report.wanted or (report.undecided is not None and item % INDEXES >= report.undecided)
+
     def awaits_end(self, end: int) -> bool:
         """Whether all that it is waiting for may be to hear that there are `end` blocks."""
         first = self.report.wanted.first_from(0)
-        return not self.quiet and self.report.check is None and (first is None or first >= end)
+        return not self.quiet and self.report.check is None and (first is None or end <= first < INDEXES)
 
     def describe(self) -> Peer:
         state = "silent" if self.down else "lagging" if self.lagging else "receiving"
         if state == "receiving" and not self.report.wanted:
-            state = "checking" if self.report.check is not None else "storing"
+            state = "storing" if self.report.check is None and self.report.undecided is None else "checking"
         status, loss = str(self.status or state), round(1 - self.path.loss.total.delivery, 4)
         return Peer(self.name, self.address[0], status, self.reason, self.report.stored, loss, self.unicast)

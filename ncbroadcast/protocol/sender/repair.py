@@ -29,6 +29,7 @@ class OpenBlock:
         self.needs: dict[Member, int] = {}
         self.systematic = False  # whether its first, uncoded pass is under way
         self.rounds = 0
+        self.first_need = 0  # the most that anyone lacked when first asked
         self.unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
         self.rest_until = 0.0
         self._data, self._packet_size, self._scheme = memoryview(data), packet_size, scheme
@@ -71,6 +72,7 @@ class OpenBlock:
         if not wants:
             return
         self.rounds += 1
+        self.first_need = self.first_need or max(map(int.bit_count, wants))
         self._rest_if_futile(wants, needs, now)
         common = reduce(and_, wants)
         if self._plan is None and common.bit_count() > max(self.packets // 2, _WORTH_A_ROUND):

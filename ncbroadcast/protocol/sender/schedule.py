@@ -6,36 +6,41 @@ from functools import partial
 from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.hedging import Hedge
 from ncbroadcast.protocol.sender.member import Member
+from ncbroadcast.protocol.sender.packer import Packer
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.protocol.sender.short_headers import ShortHeaders
-from ncbroadcast.protocol.sender.supply import Supply
+from ncbroadcast.protocol.sender.supply import Loaded, Supply
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
 from ncbroadcast.wire.blocks import Layout
-from ncbroadcast.wire.forms import NARROW_SET_BYTES, widths_of
+from ncbroadcast.wire.forms import INDEXES, NARROW_SET_BYTES, Form, Holds, widths_of
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
 
 
 class Schedule:
-    """The manifest goes before content, and new blocks before old ones.
+    """Sketches and the manifest go before content, and new blocks before old ones.
 
     A block is chosen, loaded (`_coming`), opened, and closed once its audience has it. At most a window
     of blocks is open, which is what receivers have memory for.
     Repairs take turns with the systematic phase, which spreads out the receivers' work of decoding.
     """
 
-    def __init__(self, layout: Layout, supply: Supply, settings: SenderSettings) -> None:
+    def __init__(self, layout: Layout, supply: Supply, packer: Packer, settings: SenderSettings) -> None:
         self.open: dict[int, OpenBlock] = {}
         self.systematic_packets = self.coded_packets = 0
+        self.patch_packets = 0  # what the neediest receiver lacked of each block that was patched
+        self.saved_bytes = 0  # by packing
+        self._packer, self._patches = packer, set[OpenBlock]()
+        self._opened_at = 0.0
         self._layout, self._supply, self._widths = layout, supply, widths_of(layout)
         self._narrow_scheme = ShortHeaders(settings.scheme, NARROW_SET_BYTES)
         self._scheme = (
             ShortHeaders(settings.scheme, settings.set_bytes) if settings.set_bytes else settings.scheme
         )
-        self._coming: dict[int, bytearray | None] = {}  # in order; None while it loads
+        self._coming: dict[int, Loaded | None] = {}  # in order; None while it loads
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
         self._hedge = Hedge() if settings.hedges else None
         self._sent = Ranges()  # numbers
@@ -78,7 +83,12 @@ class Schedule:
             self._narrow(block)
             block.audience = {each for each in block.audience if not each.status and each.takes(block.form)}
             if not block.audience:
-                del self.open[index]
+                self._close(index)
+
+    def _close(self, item: int) -> None:
+        if (block := self.open.pop(item)) in self._patches:
+            self._patches.remove(block)
+            self.patch_packets += block.first_need
 
     def _narrow(self, block: OpenBlock) -> None:
         """Something on the way may drop large packets, whatever the MTUs at both ends."""
@@ -87,21 +97,18 @@ class Schedule:
             if (member := block.unreached.pop()).level:
                 member.width = max(member.width, narrower)
 
-    def refill(self, demand: Demand) -> None:
+    def refill(self, demand: Demand, now: float) -> None:
         """Loads the blocks that are wanted next, and opens one when the link is about to need it."""
-        if len(self._coming) < self._read_ahead or self._can_open():
-            while len(self._coming) < self._read_ahead and (index := self._choose(demand)) is not None:
-                self._coming[index] = None
-                self._frontier = max(self._frontier, index + 1)
-                self._supply.fetch(index, partial(self._coming.__setitem__, index))
-            if self._hedge:
-                self._hedge.ending = len(self._coming) < self._read_ahead
-            while demand.wanted and self._can_open() and self._make_room(demand.room):
-                self._open_next(demand)
+        for _ in range(self._layout.window):
+            self._load(demand, now)
+            if not (demand.wanted and self._can_open() and self._make_room(demand.room)):
+                return
+            self._open_next(demand, now)
 
     def take(self, budget: int, now: float) -> Data | None:
         ready = [block for block in self.open.values() if block.sending and block.rest_until <= now]
         if not ready:
+            self._packer.starved |= self.occupied
             return None
         self._repairs_turn = not self._repairs_turn
         in_turn = (block for block in ready if block.systematic != self._repairs_turn)
@@ -112,9 +119,34 @@ class Schedule:
             self.systematic_packets += data.length
         else:
             self.coded_packets += data.length
+        if systematic and not block.systematic and block.packets >= self._layout.block_packets:
+            self._packer.handle_plain_sent(self._layout.capacity, now - self._opened_at, now)
         return data
 
+    def _load(self, demand: Demand, now: float) -> None:
+        while self._reads_ahead():
+            item = self._choose(demand)
+            if self._hedge:
+                self._hedge.ending = item is None
+            if item is None:
+                return
+            order = demand.order_for(item)
+            packed = bool(order and not (order.plain_only or order.patch)) and self._packer.packs_next(now)
+            self._coming[item] = None
+            self._frontier = max(self._frontier, item + 1 if item < INDEXES else 0)
+            self._supply.fetch(item, partial(self._coming.__setitem__, item), packed=packed)
+
+    def _reads_ahead(self) -> bool:
+        """More blocks are read ahead when they pack well, so that the link has as much to go on with."""
+        if len(self._coming) < self._read_ahead:
+            return True
+        capacity = self._layout.capacity
+        size = sum(len(each.block) if each else capacity for each in self._coming.values())
+        return len(self._coming) < self._layout.window // 2 and size < self._read_ahead * capacity
+
     def _choose(self, demand: Demand) -> int | None:
+        if (side := self._first_wanted(demand, INDEXES)) is not None:
+            return side
         oldest = self._first_wanted(demand, 0)
         if oldest is None or oldest < self._layout.manifest_blocks or oldest >= self._frontier:
             return oldest
@@ -122,17 +154,21 @@ class Schedule:
         return oldest if new is None else new
 
     def _first_wanted(self, demand: Demand, start: int) -> int | None:
-        """The first block from `start` on that is wanted and to be had, and not yet under way."""
+        """The first item from `start` on that is wanted and to be had, and not yet under way."""
         while (available := self._supply.available.first_from(start)) is not None:
-            index = demand.wanted.first_from(available)
-            if index is None:
+            item = demand.wanted.first_from(available)
+            if item is None:
                 break
-            if block := self.open.get(index):
-                if block.dormant or index < self._layout.manifest_blocks:
-                    self._invite(block, [each for each in demand.takers if index in each.report.wanted])
-            elif index not in self._coming and index in self._supply.available:
-                return index
-            start = index + 1
+            start = item + 1
+            if block := self.open.get(item):
+                if block.dormant or item < self._layout.manifest_blocks:
+                    self._invite(block, [each for each in demand.takers if item in each.report.wanted])
+            elif item in self._supply.zeros and item not in demand.wanted_plain:  # they are listed instead
+                start = min(
+                    self._supply.zeros.first_gap_from(item), demand.wanted_plain.first_from(item) or INDEXES
+                )
+            elif item not in self._coming and item in self._supply.available:
+                return item
         return None
 
     def _invite(self, block: OpenBlock, wanting: list[Member]) -> None:
@@ -151,22 +187,30 @@ class Schedule:
             return True
         dormant = next((index for index, block in self.open.items() if block.dormant), None)
         if dormant is not None:
-            del self.open[dormant]
+            self._close(dormant)
         return dormant is not None
 
-    def _open_next(self, demand: Demand) -> None:
-        index = next(iter(self._coming))
-        data, form = self._coming.pop(index), demand.form_for(index)
-        assert data is not None
-        if form is None:
+    def _open_next(self, demand: Demand, now: float) -> None:
+        item = next(iter(self._coming))
+        loaded, order = self._coming.pop(item), demand.order_for(item)
+        assert loaded is not None
+        if order is None or (item in self._supply.zeros and item not in demand.wanted_plain):
             return
-        number, size = form.number(index), self._widths[form.width].packet_size
+        form = Form(order.width, loaded.holds)
+        number, size = form.number(item % INDEXES), self._widths[form.width].packet_size
+        audience = {each for each in demand.takers if each.takes(form) and each.may_want(item)}
+        if not audience:
+            return
         scheme = self._narrow_scheme if form.width else self._scheme
-        block = self.open[index] = OpenBlock(number, blocks.repad(data, size), size, scheme, self._hedge)
-        # Whoever is still reading the manifest or checking its disk will likely want it too.
-        block.audience = {each for each in demand.takers if index >= each.report.floor and each.takes(form)}
-        if number not in self._sent:  # otherwise they may hold part of it: ask first
+        block = self.open[item] = OpenBlock(
+            number, blocks.repad(loaded.block, size), size, scheme, self._hedge
+        )
+        block.audience = audience
+        if order.patch and form.holds is Holds.PLAIN:
+            self._patches.add(block)
+        elif number not in self._sent:  # otherwise they may hold part of it: ask first
             self._sent.add(number, number + 1)
+            self._opened_at, self.saved_bytes = now, self.saved_bytes + loaded.saved
             block.begin_systematic()
             if self._hedge:
                 self._hedge.earn(block.packets)

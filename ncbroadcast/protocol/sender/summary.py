@@ -22,8 +22,10 @@ class Summarizer:
         self._wire_speed, self._delivery_speed = Speedometer(), Speedometer()
 
     def report_progress(self, size: int | None, now: float) -> None:
-        stored = min((member.report.stored for member in self._members.live), default=self._supply.size)
-        left = seconds_left(stored, size, self._delivery_speed.read(stored, now))
+        reports = [member.report for member in self._members.live]
+        stored = min(report.stored for report in reports)
+        worked = min(report.stored - report.zeros for report in reports)  # zeros take no time
+        left = seconds_left(stored, size, self._delivery_speed.read(worked, now))
         bits = round(8 * self._wire_speed.read(self.wire_bytes, now))
         peers = tuple(member.describe() for member in self._members.present)
         self._outbox.events.append(Progress(self._transfer, stored, size, bits, left, peers))
@@ -40,6 +42,15 @@ class Summarizer:
                 else "no receiver verified"
             )
         systematic, coded = self._schedule.systematic_packets, self._schedule.coded_packets
+        needed = systematic + self._schedule.patch_packets
+        neediest = min(
+            (member.report for member in verified), key=lambda each: each.zeros + each.reused, default=None
+        )
+        saved = {
+            "zeros": neediest.zeros if neediest else 0,
+            "reused": neediest.reused if neediest else 0,
+            "compression": self._schedule.saved_bytes,
+        }
         worst_loss = min(0.999, max((member.path.loss.of_medium for member in verified), default=0.0))
         self._outbox.events.append(
             Summary(
@@ -49,9 +60,11 @@ class Summarizer:
                 seconds=round(max(0.0, now - self.started_at), 3),
                 systematic_packets=systematic,
                 coded_packets=coded,
-                fewest_packets=min(systematic + coded, math.ceil(systematic / (1 - worst_loss))),
+                fewest_packets=min(systematic + coded, math.ceil(needed / (1 - worst_loss))),
                 wire_bytes=self.wire_bytes,
                 receivers=tuple(member.describe() for member in present),
                 dropped=dict(self._outbox.dropped),
+                saved=saved,
+                up_to_date=not reason and all(member.report.untouched for member in verified),
             )
         )

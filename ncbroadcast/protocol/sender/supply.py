@@ -3,31 +3,56 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
+from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import RereadableSource, Source
+from ncbroadcast.protocol.sender.packer import Packer
 from ncbroadcast.protocol.timers import Stall, sync_timeout
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
 from ncbroadcast.wire.blocks import Layout
-from ncbroadcast.wire.forms import INDEXES
+from ncbroadcast.wire.digest import digest_of, digest_of_zeros
+from ncbroadcast.wire.forms import ANNEX, INDEXES, SKETCHES, Holds, widths_of
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
+from ncbroadcast.wire.sketch import Sketch
 
 _HASHES_QUEUED = 2 * MAX_DIGESTS  # so that checks cannot keep blocks to send waiting for long
+_ZERO_BLOCKS_PER_JOB = 1024
+
+
+class Loaded(NamedTuple):
+    block: bytearray
+    holds: Holds = Holds.PLAIN
+    saved: int = 0  # bytes, by packing
+
+
+Then = Callable[[Loaded], None]
 
 
 class Supply(ABC):
-    """Blocks by index. `end` is their number and their fingerprint, once the source has been vouched for."""
+    """Blocks by item. `end` is their number and their fingerprint, once the source has been vouched for."""
 
-    def __init__(self, source: Source, layout: Layout, outbox: Outbox) -> None:
+    def __init__(self, source: Source, layout: Layout, packer: Packer, outbox: Outbox) -> None:
         self.end: tuple[int, bytes] | None = None
         self.failure: TransferError | None = None
         self.size = layout.size or 0  # of the content, as far as it is known
         self.available = Ranges([(0, layout.manifest_blocks)])
-        self._source, self._layout, self._outbox = source, layout, outbox
+        self.zeros = Ranges()  # blocks that are known to hold nothing else
+        self.annex = source.annex
+        self._source, self._layout, self._packer, self._outbox = source, layout, packer, outbox
+        if (
+            max(each.packets_for(len(self.annex)) for each in widths_of(layout).values())
+            > limits.MAX_BLOCK_PACKETS
+        ):
+            self.annex = b""
+            outbox.notice(
+                "not-kept", "too many hard links for packets this small: they will arrive as copies"
+            )
+        self.available.add(ANNEX, ANNEX + bool(self.annex))
         self._fingerprint = bytes(DIGEST_BYTES)
         self._jobs_begun = self._jobs_done = 0
         self._manifest = []
@@ -52,15 +77,17 @@ class Supply(ABC):
     def watch(self, now: float) -> None:  # noqa: B027
         """Fails if the source has stopped answering. A stream may pause for as long as it likes."""
 
-    def fetch(self, index: int, then: Callable[[bytearray], None]) -> None:
-        """Hands over an available block, now or after a job."""
-        if index < len(self._manifest):
-            then(self._manifest[index])
+    def fetch(self, item: int, then: Then, *, packed: bool) -> None:
+        """Hands over an available item, now or after a job. It is packed only if that makes it shorter."""
+        if item == ANNEX:
+            then(Loaded(self._side_block(item, self.annex), Holds.ANNEX))
+        elif item < len(self._manifest):
+            then(Loaded(self._manifest[item]))
         else:
-            self._fetch_content(index, then)
+            self._fetch_content(item, then, packed)
 
     @abstractmethod
-    def _fetch_content(self, index: int, then: Callable[[bytearray], None]) -> None: ...
+    def _fetch_content(self, item: int, then: Then, packed: bool) -> None: ...
 
     @abstractmethod
     def advance(self, floor: int, *, awaited: bool) -> None:
@@ -72,6 +99,13 @@ class Supply(ABC):
 
     def _blank(self, data_bytes: int) -> bytearray:
         return bytearray(self._layout.packets_for(data_bytes) * self._layout.packet_size)
+
+    def _side_block(self, item: int, data: bytes) -> bytearray:
+        return blocks.build(data, digest_of(item, data), self._layout.packet_size)
+
+    def _load(self, block: bytearray, packed: bool) -> Loaded:
+        shorter = self._packer.pack(block) if packed else None
+        return Loaded(shorter, Holds.PACKED, len(block) - len(shorter)) if shorter else Loaded(block)
 
     def _count(self, block: bytearray) -> None:
         self._fingerprint = blocks.fold(self._fingerprint, blocks.stated_digest(block))
@@ -96,11 +130,16 @@ class FileSupply(Supply):
 
     _source: RereadableSource
 
-    def __init__(self, source: RereadableSource, layout: Layout, outbox: Outbox) -> None:
-        super().__init__(source, layout, outbox)
+    def __init__(self, source: RereadableSource, layout: Layout, packer: Packer, outbox: Outbox) -> None:
+        super().__init__(source, layout, packer, outbox)
         self.available.add(0, layout.blocks)
+        self.available.add(SKETCHES + layout.manifest_blocks, SKETCHES + layout.blocks)
+        self.zeros = Ranges(layout.blocks_within(*hole) for hole in source.holes)
+        self._uncounted = Ranges(self.zeros)  # holes whose digests are not in the fingerprint yet
+        self._counting = False
+        self._blank_data = bytes(layout.capacity)
         self._digests = bytearray(DIGEST_BYTES * layout.blocks)
-        self._hashed = Ranges([(0, layout.manifest_blocks)])
+        self._hashed = Ranges([(0, layout.manifest_blocks), *self.zeros])
         self._hashing: set[int] = set()
         self._confirming = False
         self._stall = Stall()
@@ -112,7 +151,15 @@ class FileSupply(Supply):
             self._fail(TransferError(Status.IO_ERROR, reason))
 
     def advance(self, floor: int, *, awaited: bool) -> None:
-        if awaited and not self._confirming and self._hashed.covers(0, self._layout.blocks):
+        if self._uncounted and not self._counting:
+            first, stop = next(iter(self._uncounted))
+            self._counting, run = True, (first, min(stop, first + _ZERO_BLOCKS_PER_JOB))
+            self._submit(partial(blocks.fold_zeros, self._layout, *run), partial(self._count_holes, *run))
+        if (
+            awaited
+            and not (self._confirming or self._uncounted)
+            and self._hashed.covers(0, self._layout.blocks)
+        ):
             self._confirming = True
             self._submit(self._source.find_doubtful, lambda doubtful: self._vouch(self._blocks_of(doubtful)))
 
@@ -124,33 +171,47 @@ class FileSupply(Supply):
         for index in unknown:
             if index not in self._hashing and len(self._hashing) < _HASHES_QUEUED:
                 self._hashing.add(index)
-                self._fetch_content(index, lambda block: None)
+                self._fetch_content(index, lambda loaded: None, packed=False)
         stop = unknown[0] if unknown else stop
-        return (
-            Digests(first, bytes(self._digests[first * DIGEST_BYTES : stop * DIGEST_BYTES]))
-            if stop > first
-            else None
-        )
+        return Digests(first, b"".join(map(self._digest, range(first, stop)))) if stop > first else None
 
-    def _fetch_content(self, index: int, then: Callable[[bytearray], None]) -> None:
-        self._submit(partial(self._read, index), partial(self._take, index, then))
+    def _digest(self, index: int) -> bytes:
+        if index in self.zeros:
+            return digest_of_zeros(index, self._layout.span(index)[1])
+        return bytes(self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
 
-    def _read(self, index: int) -> bytearray:
-        offset, length = self._layout.span(index)
+    def _count_holes(self, first: int, stop: int, digests: bytes) -> None:
+        self._counting, self._fingerprint = False, blocks.fold(self._fingerprint, digests)
+        self._uncounted.remove(first, stop)
+
+    def _fetch_content(self, item: int, then: Then, packed: bool) -> None:
+        index = item % INDEXES
+        work = partial(self._read, item, packed, known_zeros=index in self.zeros and not self._confirming)
+        self._submit(work, partial(self._take, index, then))
+
+    def _read(self, item: int, packed: bool, *, known_zeros: bool) -> tuple[Loaded, bytes, bool]:
+        """With the digest of its data, and whether that is all zeros."""
+        offset, length = self._layout.span(index := item % INDEXES)
         block = self._blank(length)
-        self._source.read(offset, memoryview(block)[:length])
-        blocks.finish(block, index, length)
-        return block
+        if not known_zeros:
+            self._source.read(offset, memoryview(block)[:length])
+        zeros = block.startswith(memoryview(self._blank_data)[:length])
+        digest = blocks.finish(block, index, length, digest_of_zeros(index, length) if zeros else None)
+        if item < SKETCHES:
+            return self._load(block, packed and not zeros), digest, zeros
+        sketch = Sketch.of(memoryview(block)[:length], digest, self._packer.estimate(block), self._layout)
+        return Loaded(self._side_block(item, sketch.encode()), Holds.SKETCH), digest, zeros
 
-    def _take(self, index: int, then: Callable[[bytearray], None], block: bytearray) -> None:
+    def _take(self, index: int, then: Then, result: tuple[Loaded, bytes, bool]) -> None:
+        loaded, digest, zeros = result
         self._hashing.discard(index)
-        slot = slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
         if index not in self._hashed:
             self._hashed.add(index, index + 1)
-            self._digests[slot] = blocks.stated_digest(block)
-            self._count(block)
-        if self._digests[slot] == blocks.stated_digest(block):
-            then(block)
+            self.zeros.add(index, index + zeros)
+            self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
+            self._fingerprint = blocks.fold(self._fingerprint, digest)
+        if self._digest(index) == digest:
+            then(loaded)
         else:
             self._fail(self._source.changed_at(*self._layout.span(index)))
 
@@ -163,14 +224,14 @@ class FileSupply(Supply):
         if (index := next(doubtful, None)) is None:
             self.end = self._layout.blocks, self._fingerprint
         else:
-            self._fetch_content(index, lambda block: self._vouch(doubtful))
+            self._fetch_content(index, lambda loaded: self._vouch(doubtful), packed=False)
 
 
 class StreamSupply(Supply):
     """Reads once, in order, at most a window ahead of the slowest receiver."""
 
-    def __init__(self, source: Source, layout: Layout, outbox: Outbox) -> None:
-        super().__init__(source, layout, outbox)
+    def __init__(self, source: Source, layout: Layout, packer: Packer, outbox: Outbox) -> None:
+        super().__init__(source, layout, packer, outbox)
         self._held: dict[int, bytearray] = {}
         self._oldest = self._next = layout.manifest_blocks
         self._reading = False
@@ -190,8 +251,13 @@ class StreamSupply(Supply):
             self._reading = True
             self._submit(partial(self._read, self._next, self.size), self._take)
 
-    def _fetch_content(self, index: int, then: Callable[[bytearray], None]) -> None:
-        then(self._held[index])
+    def _fetch_content(self, item: int, then: Then, packed: bool) -> None:
+        if packed:  # in a lane of its own, since reads may wait for the producer
+            self._outbox.jobs.append(
+                Job(partial(self._load, self._held[item], packed), then, self._fail, b"pack")
+            )
+        else:
+            then(Loaded(self._held[item]))
 
     def _read(self, index: int, offset: int) -> tuple[bytearray, int | None]:
         block = self._blank(self._layout.capacity)
@@ -222,7 +288,7 @@ class StreamSupply(Supply):
             self.size += length
 
 
-def supply_for(source: Source, flow: Flow, outbox: Outbox) -> Supply:
+def supply_for(source: Source, flow: Flow, packer: Packer, outbox: Outbox) -> Supply:
     if flow.rereadable:
-        return FileSupply(cast(RereadableSource, source), flow.layout, outbox)
-    return StreamSupply(source, flow.layout, outbox)
+        return FileSupply(cast(RereadableSource, source), flow.layout, packer, outbox)
+    return StreamSupply(source, flow.layout, packer, outbox)

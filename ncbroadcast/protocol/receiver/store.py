@@ -1,0 +1,227 @@
+"""Checks whole blocks against their digests, and puts them in the sink, through jobs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.protocol.flow import Flow
+from ncbroadcast.protocol.machine import Job, Outbox
+from ncbroadcast.protocol.ports import Sink
+from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire import blocks
+from ncbroadcast.wire.messages import DIGEST_BYTES
+
+_CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
+_ZERO_BLOCKS_PER_JOB = 1024
+
+
+class Whole(NamedTuple):
+    """A block that has all its packets."""
+
+    block: Callable[[], bytearray] | None  # this does the arithmetic; None for a block of zeros
+    packed: bool = False
+    reused: int = 0  # bytes
+
+
+class Store:
+    """A whole block is parked until its turn, then with a job, and then stored or handed back as `failed`.
+
+    Content is parked until the sink has accepted the manifest. Once every block is stored, and they match
+    the sender's fingerprint, the sink is committed.
+    """
+
+    def __init__(
+        self, flow: Flow, sink: Sink, max_size: int | None, outbox: Outbox, lane: bytes, annex_size: int
+    ) -> None:
+        self.end: tuple[int, bytes] | None = None
+        self.annex: bytes | None = None if annex_size else b""
+        self.outcome: tuple[str, ...] | TransferError | None = None
+        self.stored_bytes = self.zero_bytes = self.reused_bytes = self.jobs_done = 0
+        self.prepared = self.committing = self.closed = False
+        self.changed = False  # in a way that the sender may be waiting to hear of
+        self.on_prepared: Callable[[Ranges], None] = lambda on_disk: None
+        self.on_failed: Callable[[int], None] = lambda index: None
+        self._flow, self._layout, self._sink, self._outbox = flow, flow.layout, sink, outbox
+        self._max_size, self._lane = max_size, lane
+        self._manifest_blocks = flow.layout.manifest_blocks
+        self._unstored = Ranges([(0, flow.layout.blocks)])
+        self._parked: dict[int, Whole] = {}
+        self._storing = self._corrupt = 0
+        self._manifest: dict[int, bytes] = {}
+        self._fingerprint = bytes(DIGEST_BYTES)
+
+    @property
+    def floor(self) -> int:
+        """The first block that is not stored."""
+        first = self._unstored.first_from(0)
+        return self._layout.blocks if first is None else first
+
+    @property
+    def horizon(self) -> int:
+        stop = self._flow.horizon(self.floor)
+        return min(stop, self.end[0]) if self.end else stop
+
+    @property
+    def held(self) -> int:
+        """Whole blocks in memory."""
+        return self._storing + len(self._parked)
+
+    @property
+    def backlog(self) -> int:
+        """Blocks that wait for the disk. Those that wait for the manifest or an earlier block do not."""
+        draining = self.prepared and (self._storing or not self._flow.ordered)
+        return self._storing + (len(self._parked) if draining else 0)
+
+    @property
+    def restartable(self) -> bool:
+        """A pipe cannot take back what was written to it."""
+        return not (self.committing or (self._sink.ordered and (self.stored_bytes or self._storing)))
+
+    def put(self, index: int, whole: Whole) -> None:
+        self._parked[index] = whole
+        self._release()
+
+    def put_zeros(self, first: int, stop: int) -> None:
+        if self._flow.ordered:
+            self._parked.update(dict.fromkeys(range(first, stop), Whole(None)))
+            self._release()
+            return
+        for start in range(first, stop, _ZERO_BLOCKS_PER_JOB):
+            run = start, min(stop, start + _ZERO_BLOCKS_PER_JOB)
+            self.submit(partial(self._write_zeros, *run), partial(self._zeroed, *run))
+
+    def put_annex(self, annex: bytes) -> None:
+        self.annex = annex
+        self._prepare_if_ready()
+
+    def keep(self, index: int, digest: bytes) -> None:
+        """It is on the disk already."""
+        length = self._layout.span(index)[1]
+        self.reused_bytes += length
+        self._account(index, index + 1, digest, length)
+
+    def handle_end(self, end: tuple[int, bytes]) -> None:
+        if self.end is None:
+            self.end = end
+            self._commit_if_whole()
+
+    def handle_corrupt(self) -> None:
+        self._corrupt += 1
+        self._outbox.dropped["bad-digest"] += 1
+        if self._corrupt > _CORRUPT_BLOCKS:
+            self._conclude(
+                TransferError(Status.CORRUPT, "blocks keep failing their SHA-256: use a --key-file")
+            )
+
+    def close(self) -> None:
+        """What is stored is kept, whatever went wrong: it will be checked before it is used again."""
+        self.closed = True
+        self._parked.clear()
+        close = partial(self._sink.close, resumable=self._flow.rereadable)
+        self._outbox.jobs.append(Job(close, lambda _: None, lambda _: None, self._lane))
+
+    def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
+        def unless_over() -> Any:
+            return None if self.closed or self.outcome is not None else work()
+
+        def if_still_open(result: Any) -> None:
+            self.jobs_done += 1
+            if not self.closed and self.outcome is None:
+                done(result)
+
+        self._outbox.jobs.append(Job(unless_over, if_still_open, self._conclude, self._lane))
+
+    def _release(self) -> None:
+        """Hands to jobs the parked blocks that can be stored now."""
+        if self.committing:
+            return
+        for index in sorted(self._parked):
+            if index < self._manifest_blocks or (self.prepared and self._flow.is_next(index, self.floor)):
+                self._storing += 1
+                whole, offset = self._parked.pop(index), self._flow.offset(index, self.stored_bytes)
+                done = partial(self._stored, index, whole.reused, zeros=whole.block is None)
+                self.submit(partial(self._write, index, whole, offset), done)
+
+    def _write(self, index: int, whole: Whole, offset: int) -> tuple[bytes, int] | None:
+        """Gives the block's digest and length, unless it is corrupt."""
+        full_length = self._layout.span(index)[1]
+        if whole.block is None:
+            return self._write_zeros(index, index + 1), full_length
+        block = whole.block()
+        data = blocks.verified_data(block, index, full_length if whole.packed else None)
+        if data is None or not self._flow.allows_length(index, len(data), full_length):
+            return None
+        if index < self._manifest_blocks:
+            self._manifest[index] = bytes(data)
+        elif self._max_size is not None and offset + len(data) > self._max_size:
+            raise TransferError(Status.TOO_LARGE, f"the stream is over --max-size, {self._max_size:,} bytes")
+        else:
+            self._sink.write(offset, data)
+        return blocks.stated_digest(block), len(data)
+
+    def _stored(self, index: int, reused: int, verified: tuple[bytes, int] | None, *, zeros: bool) -> None:
+        backlog = self.backlog
+        self._storing -= 1
+        if verified:
+            self._corrupt = 0
+            self.reused_bytes += reused
+            self.zero_bytes += verified[1] * zeros
+            self._account(index, index + 1, *verified)
+        else:
+            self.handle_corrupt()
+            self.on_failed(index)
+        self._prepare_if_ready()
+        self._release()
+        # The sender may be waiting for room here, or holding a stream's blocks until they are stored.
+        marks = self._layout.full_backlog, self._layout.low_backlog
+        self.changed |= any(backlog > mark >= self.backlog for mark in marks) or not self._flow.rereadable
+
+    def _extent(self, first: int, stop: int) -> tuple[int, int]:
+        offset = self._layout.span(first)[0]
+        return offset, sum(self._layout.span(stop - 1)) - offset
+
+    def _write_zeros(self, first: int, stop: int) -> bytes:
+        self._sink.write_zeros(*self._extent(first, stop))
+        return blocks.fold_zeros(self._layout, first, stop)
+
+    def _zeroed(self, first: int, stop: int, digests: bytes) -> None:
+        length = self._extent(first, stop)[1]
+        self.zero_bytes += length
+        self._account(first, stop, digests, length)
+
+    def _account(self, first: int, stop: int, digests: bytes, length: int) -> None:
+        self._unstored.remove(first, stop)
+        self._fingerprint = blocks.fold(self._fingerprint, digests)
+        self.stored_bytes += length if first >= self._manifest_blocks else 0
+        self._commit_if_whole()
+
+    def _prepare_if_ready(self) -> None:
+        if self._manifest and self.floor >= self._manifest_blocks and self.annex is not None:
+            self._storing += 1
+            manifest = b"".join(self._manifest.pop(part) for part in range(self._manifest_blocks))
+            self.submit(partial(self._sink.prepare, manifest, self._layout.size, self.annex), self._begin)
+
+    def _begin(self, on_disk: Ranges) -> None:
+        self._storing -= 1
+        self.prepared = self.changed = True
+        self.on_prepared(on_disk)
+        self._release()
+        self._commit_if_whole()
+
+    def _commit_if_whole(self) -> None:
+        if self.end is None or self.committing or not self.prepared:
+            return
+        if self._storing or self.floor < self.horizon:
+            return
+        self.committing = True
+        if (self.floor, self._fingerprint) == self.end and self._flow.is_whole(self.stored_bytes):
+            self.submit(self._sink.commit, self._conclude)
+        else:
+            self._conclude(
+                TransferError(Status.CORRUPT, "the blocks are not those that the sender read: send again")
+            )
+
+    def _conclude(self, outcome: tuple[str, ...] | TransferError) -> None:
+        if self.outcome is None:
+            self.outcome = outcome

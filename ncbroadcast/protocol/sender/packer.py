@@ -1,0 +1,53 @@
+"""Compresses blocks, and steps aside when they do not shrink or the link would be quicker."""
+
+import math
+
+from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.wire import blocks
+from ncbroadcast.wire.packing import Compressor
+
+_WORTH_PACKING = 0.97  # of its size, by the samples
+_QUICK_LINK = 2.0  # a link that takes no longer than this many packings over a plain block is kept busy
+_PUSHED_BACK = 1.5  # a block that took this many times its paced time has measured the link
+_MEASURE_HOLDS = 5.0  # seconds
+
+
+class Packer:
+    """When the link has had to wait for the packer, and is quick, the next block goes as it is."""
+
+    def __init__(self, settings: SenderSettings) -> None:
+        self.starved = False
+        self.rate = math.inf  # what the controller allows, in bytes a second
+        self._enabled, self._clock, self._packet_size = (
+            settings.compress,
+            settings.cpu_clock,
+            settings.packet_size,
+        )
+        self._compressor = Compressor()
+        self._packing_rate = math.inf
+        self._link_rate, self._measured_until = 0.0, -math.inf
+
+    def handle_plain_sent(self, size: int, seconds: float, now: float) -> None:
+        if seconds > _PUSHED_BACK * size / self.rate:
+            self._link_rate, self._measured_until = size / seconds, now + _MEASURE_HOLDS
+
+    def packs_next(self, now: float) -> bool:
+        # The controller allows about twice what it has been given to send, so the link may take more.
+        link_rate = self._link_rate if now < self._measured_until else 2 * self.rate
+        steps_aside, self.starved = self.starved and _QUICK_LINK * link_rate > self._packing_rate, False
+        return self._enabled and not steps_aside
+
+    def estimate(self, block: bytearray) -> int:
+        """In a job: about how many bytes it would take whole."""
+        data = blocks.stated_data(block)
+        return min(len(data), self._compressor.estimate(data)) if self._enabled else len(data)
+
+    def pack(self, block: bytearray) -> bytearray | None:
+        """In a job: the packed block, if that is shorter."""
+        data, began = blocks.stated_data(block), self._clock()
+        if self.estimate(block) > _WORTH_PACKING * len(data):
+            return None
+        packed = blocks.build(self._compressor.pack(data), blocks.stated_digest(block), self._packet_size)
+        if seconds := self._clock() - began:
+            self._packing_rate = len(data) / seconds
+        return packed if len(packed) < len(block) else None

@@ -1,0 +1,42 @@
+"""A block's data as one zstd frame."""
+
+import sys
+
+from ncbroadcast import limits
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_LEVEL = 3  # zstd's default
+_SAMPLES, _SAMPLE_BYTES = 16, 2048
+_WINDOW_LIMIT: dict[int, int] = {
+    zstd.DecompressionParameter.window_log_max: limits.MAX_BLOCK_BYTES.bit_length()
+}
+
+
+class Compressor:
+    """For one thread at a time. The same data always gives the same frame, which repairs rely on."""
+
+    def __init__(self) -> None:
+        self._zstd = zstd.ZstdCompressor(_LEVEL)
+
+    def pack(self, data: bytes | memoryview) -> bytes:
+        return self._zstd.compress(data, zstd.ZstdCompressor.FLUSH_FRAME)
+
+    def estimate(self, data: memoryview) -> int:
+        """The size of its frame, from samples. It errs high, and takes a fortieth of the time."""
+        step = max(_SAMPLE_BYTES, len(data) // _SAMPLES)
+        sample = b"".join(data[start : start + _SAMPLE_BYTES] for start in range(0, len(data), step))
+        return len(data) * len(self.pack(sample)) // len(sample)
+
+
+def unpack(frame: memoryview, most: int) -> bytes:
+    """Empty unless it is exactly one frame, of at most `most` bytes. No more than that is ever expanded."""
+    decompressor = zstd.ZstdDecompressor(options=_WINDOW_LIMIT)
+    try:
+        data = decompressor.decompress(frame, most + 1)
+    except zstd.ZstdError:
+        return b""
+    return data if decompressor.eof and not decompressor.unused_data and len(data) <= most else b""
