@@ -128,17 +128,17 @@ CONDITIONS: dict[str, Callable[[int], Rows]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("names", nargs="*", help=f"default: {' '.join(CONDITIONS)}")
+def report(table: str, conditions: dict[str, Callable[[int], Rows]], description: str) -> None:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", help=f"default: {' '.join(conditions)}")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--write", action="store_true", help="update the table in docs/")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(CONDITIONS):
-        parser.error(f"{unknown.pop()} is not one of {', '.join(CONDITIONS)}")
-    rows = [row for name in arguments.names or CONDITIONS for row in CONDITIONS[name](arguments.runs)]
-    publish("conditions", ["Condition", "Result"], rows, write=arguments.write)
+    if unknown := set(arguments.names) - set(conditions):
+        parser.error(f"{unknown.pop()} is not one of {', '.join(conditions)}")
+    rows = [row for name in arguments.names or conditions for row in conditions[name](arguments.runs)]
+    publish(table, ["Condition", "Result"], rows, write=arguments.write)
 
 
 if __name__ == "__main__":
-    main()
+    report("conditions", CONDITIONS, __doc__)

@@ -1,6 +1,5 @@
 """One file, one tool, one private LAN of namespaces: the measurement behind the network benchmarks."""
 
-import filecmp
 import math
 import os
 import select
@@ -12,13 +11,16 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 
 import psutil
 
+from ncbroadcast.storage.holes import data_chunks
 from tests.support.lan import Lan
 
 PROGRAMS = {"ncb": "ncb-send", "udpcast": "udp-sender", "UFTP": "uftp", "NORM": "normCast"}
+ZSTD_PIPE = "udpcast with zstd"  # as Clonezilla and FOG run it
 _QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 Meanwhile = Callable[[Lan], AbstractContextManager[object]]  # surrounds the transfer
@@ -35,6 +37,9 @@ class Case:
     send_options: str = ""
     receive_options: str = ""
     timeout: float = 60.0
+    make: Callable[[Path], object] | None = None  # writes the source, in place of random bytes
+    age: Callable[[Path, Path, int], object] | None = None  # makes a receiver's old copy from the source
+    scratch: str = "/dev/shm"
 
     def __str__(self) -> str:
         link = f"{self.mbit:,g} Mbit/s" if self.mbit else "no limit"
@@ -62,18 +67,18 @@ def median(results: list[Result]) -> Result:
 def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
     hosts, size = range(1, case.receivers + 1), case.megabytes * 10**6
     with (
-        tempfile.TemporaryDirectory(dir="/dev/shm") as scratch,
+        tempfile.TemporaryDirectory(dir=case.scratch) as scratch,
         Lan([case.loss] * case.receivers, case.mbit, case.feedback_loss) as lan,
     ):
         file = Path(scratch, "file.bin")
-        with file.open("wb") as output:
-            for _ in range(case.megabytes):
-                output.write(os.urandom(10**6))
+        (case.make or partial(write_random, megabytes=case.megabytes))(file)
         if case.port_mbit:
             lan.limit_port(1, case.port_mbit)
         receivers = []
         for host in hosts:
             Path(scratch, str(host)).mkdir()
+            if case.age:
+                case.age(file, Path(scratch, str(host), file.name), host)
             command = _receive_command(tool, case, host, Path(scratch, str(host), file.name))
             receivers.append(lan.start(host, shlex.split(command), **_QUIET))
         _await_idle(receivers)
@@ -84,9 +89,28 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
             seconds = time.monotonic() - started
         _, receiver_megabytes = _await_exit(receivers[0], 3 if tool == "ncb" else 0.5)
         copies = (Path(scratch, str(host), file.name) for host in hosts)
-        whole = succeeded and all(copy.exists() and filecmp.cmp(file, copy, shallow=False) for copy in copies)
+        whole = succeeded and all(copy.exists() and _is_same(file, copy) for copy in copies)
         airtime, feedback = lan.bytes_sent(0) / size, sum(map(lan.bytes_sent, hosts)) / size
         return Result(seconds if whole else math.inf, airtime, feedback, sender_megabytes, receiver_megabytes)
+
+
+def write_random(file: Path, megabytes: int) -> None:
+    with file.open("wb") as output:
+        for _ in range(megabytes):
+            output.write(os.urandom(10**6))
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    """Without reading what is a hole in both."""
+    if first.is_dir():
+        return subprocess.run(["diff", "-rq", first, second]).returncode == 0
+    size = first.stat().st_size
+    with first.open("rb") as one, second.open("rb") as other:
+        return size == second.stat().st_size and all(
+            os.pread(b.fileno(), len(chunk), offset) == chunk
+            for a, b in ((one, other), (other, one))
+            for offset, chunk in data_chunks(a.fileno(), 0, size)
+        )
 
 
 def _await_idle(processes: list[subprocess.Popen[bytes]]) -> None:
@@ -111,6 +135,8 @@ def _await_exit(process: subprocess.Popen[bytes], timeout: float) -> tuple[bool,
 
 def _send_command(tool: str, case: Case, file: Path) -> str:
     """The peers get the best settings found, and are told the link's rate; NORM is told the loss too."""
+    if tool == ZSTD_PIPE:
+        return _send_command("udpcast", case, file) + " --pipe 'zstd -3 -c'"
     payload_mbit, hosts = 0.95 * case.mbit, range(1, case.receivers + 1)
     return {
         "ncb": f"ncb-send {file} --receivers {case.receivers} {case.send_options}",
@@ -127,6 +153,8 @@ def _send_command(tool: str, case: Case, file: Path) -> str:
 
 
 def _receive_command(tool: str, case: Case, host: int, copy: Path) -> str:
+    if tool == ZSTD_PIPE:
+        return _receive_command("udpcast", case, host, copy) + " --pipe 'zstd -dc'"
     return {
         "ncb": f"ncb-recv --out {copy.parent} --once {case.receive_options}",
         "udpcast": f"udp-receiver --file {copy} --interface eth0 --nokbd --no-progress --nosync",

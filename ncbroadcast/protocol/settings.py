@@ -42,7 +42,7 @@ class ReceiverSettings(NamedTuple):
     sender: Address | None = None
     key: bytes | None = None
     marks: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
-    level: int = LEVEL
+    level: int = LEVEL  # lower only to stand in for an older release
 
     def width_for(self, layout: Layout, offer: Offer) -> int | None:
         """The widest packets that fit here, of those that the sender can make."""

@@ -11,14 +11,18 @@ from unittest.mock import patch
 
 from ncbroadcast.cli.sfm_file import read_sfm
 from ncbroadcast.errors import TransferError, UsageError
+from ncbroadcast.storage.annex import Annex
 from ncbroadcast.storage.keys import KEY_BYTES, read_key_file
 from ncbroadcast.storage.manifest import Manifest
 from ncbroadcast.wire import header, runs
+from ncbroadcast.wire.blocks import stated_data
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import Data
+from ncbroadcast.wire.packing import unpack
 from ncbroadcast.wire.sealing import Sealer
+from ncbroadcast.wire.sketch import Sketch, hash_packets, search
 from tests.wire.support import one_by_one
-from tests.wire.vectors import ENTRIES, KEY, VECTORS, write
+from tests.wire.vectors import ENTRIES, GOLDEN, KEY, VECTORS, write
 
 _FRAME_SEPARATOR = b"\xff\xfe\xfd"
 
@@ -65,6 +69,23 @@ def manifest(data):
         assert sum(piece.within.stop - piece.within.start for piece in pieces) == length
 
 
+def annex(data):
+    listed = Manifest([*ENTRIES, *(ENTRIES[1]._replace(name=b"%d" % number) for number in range(3))])
+    for encoded in data, data[:9] + zlib.compress(data[9:], 1):
+        with suppress(TransferError):
+            for link, original in Annex.decode(encoded, listed).links.items():
+                assert original < link and listed.entries[original].size == listed.entries[link].size
+
+
+def side_data(data):
+    """A packed block's frame, a sketch, and what the rolling hash is given."""
+    assert len(unpack(memoryview(data), 3000)) <= 3000
+    for packets in range(20):
+        assert (sketch := Sketch.decode(data, packets)) is None or sketch.encode() == data
+    hashes = hash_packets(data, 8)[:4096]
+    assert all(at is not None and at <= 8 * packet for packet, at in enumerate(search(data, 8, hashes)))
+
+
 def key_file(data):
     with suppress(UsageError):
         assert len(read_key_file(_saved(data))) == KEY_BYTES
@@ -97,6 +118,9 @@ _KEY_LINE = f"ncb-key-v1:{KEY.hex()}\r\n"
 
 DATAGRAM_SEEDS = [*_FRAMES, _FRAME_SEPARATOR.join(_RUN), _FRAME_SEPARATOR.join(_FRAMES[:5])]
 MANIFEST_SEEDS = [_MANIFEST, _MANIFEST[:5] + zlib.decompress(_MANIFEST[5:])]
+_ANNEX = bytes.fromhex(GOLDEN["annex"])
+ANNEX_SEEDS = [_ANNEX, _ANNEX[:9] + zlib.decompress(_ANNEX[9:])]
+SIDE_SEEDS = [bytes.fromhex(GOLDEN["sketch"]), bytes(stated_data(bytearray.fromhex(GOLDEN["packed block"])))]
 KEY_SEEDS = [_KEY_LINE.encode(encoding) for encoding in ("ascii", "utf-8-sig", "utf-16")]
 SFM_SEEDS = [
     b"1,0,1\n0,1,1\n",

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 from ncbroadcast.events import Received
 from ncbroadcast.storage.files import FileSource
-from ncbroadcast.wire import blocks, header
+from ncbroadcast.wire import blocks, forms, header
 from ncbroadcast.wire.bodies import Kind
 from tests.protocol.soak import CODINGS, main
 from tests.support.disks import FolderDisk
@@ -32,11 +32,12 @@ class Scenario:
     def __init__(self, seed, scratch):
         self.world, self.random, self.scratch = World(seed), random.Random(seed), scratch
         pick = self.random.choice
+        self.world.tick = pick([1e-4] + [0.01] * 4 + [0.025] * 10)  # busy hosts, which are quick to simulate
         self.window = pick([2, 2, 3, 3, 3, 4, 8])
         self.kind = pick(["file", "file", "file", "folder", "stream"])
         self.shared = pick([False, True])  # whether receivers into folders all have the same one
         self.key = pick([None] * 7 + [bytes(range(32))])
-        packet_size, block_packets = pick([64, 100]), pick([1, 2, 2, 4, 8])
+        packet_size, block_packets = pick([64, 100, 100]), pick([1, 2, 2, 4, 8, 8])
         capacity = packet_size * block_packets - 36
         size = self.random.randrange(2 * self.window, 4 * self.window + 8) * capacity
         self.source = self.make_source(size + pick([0, 1, 20]), capacity)
@@ -66,17 +67,33 @@ class Scenario:
     def some_duration(self):
         return self.random.choice([0.02, 0.02, 0.3, 0.3, 1.5, LONGEST_FAULT])
 
+    def some_bytes(self, size, capacity):
+        """Stretches of random bytes, of zeros, and of what packs well."""
+        kinds, content = self.random.choice(["r", "rrzt", "rzt"]), b""
+        while len(content) < size:
+            length, kind = self.random.randrange(1, 3 * capacity), self.random.choice(kinds)
+            content += (
+                self.random.randbytes(length)
+                if kind == "r"
+                else b"text"[: kind == "t"].ljust(1, b"\0") * length
+            )
+        return content[:size]
+
     def make_source(self, size, capacity):
         if self.kind != "folder":
             chunk = self.random.choice([capacity - 9, size]) if self.kind == "stream" else None
             manifest = self.random.randbytes(self.random.choice([20, 20, 400]))
-            return MemorySource(self.random.randbytes(size), chunk=chunk, manifest=manifest)
+            return MemorySource(self.some_bytes(size, capacity), chunk=chunk, manifest=manifest)
         cuts = sorted(self.random.randrange(size) for _ in range(self.random.choice([0, 2, 5])))
         self.files = {
-            Path("tree", *["inner"] * (number % 2), str(number)): self.random.randbytes(stop - start)
+            Path("tree", *["inner"] * (number % 2), str(number)): self.some_bytes(stop - start, capacity)
             for number, (start, stop) in enumerate(zip([0, *cuts], [*cuts, size], strict=True))
         }
         FolderDisk(self.scratch / "source").fill(self.files)
+        if self.random.random() < 0.3:
+            original, link = next(iter(self.files)), Path("tree", "link")
+            os.link(self.scratch / "source" / original, self.scratch / "source" / link)
+            self.files[link] = self.files[original]
         for path in (self.scratch / "source").rglob("*"):  # times are in the manifest, and a seed must repeat
             os.utime(path, (0, 0))
         return FileSource([self.scratch / "source" / "tree"])
@@ -102,6 +119,12 @@ class Scenario:
         # All are clones, but for their cards and addresses.
         card = host.settings.identity
         host.settings = host.settings._replace(identity=b"the same", marks=(card, card))
+        if self.random.random() < 0.15:
+            host.settings = host.settings._replace(level=0)
+        elif self.random.random() < 0.2:  # room for 64 bytes, in any transfer
+            host.settings = host.settings._replace(largest_datagram=64 + 21 + (42 if self.key else 30))
+        if self.kind == "file" and pick([False, True]):
+            host.disk.old = self.edited(self.source.content)
         host.job_seconds = pick([0, 0, 0, 0.001, 0.02, 0.05])
         if self.kind == "folder":
             host.disk = FolderDisk(
@@ -111,10 +134,18 @@ class Scenario:
         return host
 
     def older_copy(self):
-        """Each file is the same, damaged, shorter or absent."""
-        edits = [lambda data: data, lambda data: data[:-9] + data[-9:][::-1], lambda data: data[:-1]]
-        kept = [path for path in self.files if self.random.random() < 0.8]
-        return {path: self.random.choice(edits)(self.files[path]) for path in kept}
+        return {path: self.edited(data) for path, data in self.files.items() if self.random.random() < 0.8}
+
+    def edited(self, data):
+        """The same, or with a few bytes replaced, put in or taken out."""
+        for _ in range(self.random.choice([0, 1, 3])):
+            at = self.random.randrange(len(data) + 1)
+            data = (
+                data[:at]
+                + self.random.randbytes(self.random.choice([0, 9]))
+                + data[at + self.random.choice([0, 9]) :]
+            )
+        return data
 
     def partition(self):
         link = self.random.choice(self.receivers).link
@@ -177,9 +208,13 @@ def run(seed):
     with tempfile.TemporaryDirectory(dir=SCRATCH) as scratch:
         scenario = Scenario(seed, Path(scratch))
         try:
-            with patch.object(blocks, "_WINDOW_BLOCKS", scenario.window):
+            with (
+                patch.object(blocks, "_WINDOW_BLOCKS", scenario.window),
+                patch.object(forms, "_NARROW_SIZES", [64]),
+            ):
                 return scenario.run()
         finally:
+            forms.widths_of.cache_clear()
             for host in scenario.receivers:
                 host.crash()  # which closes its folders
 

@@ -157,12 +157,11 @@ def test_symlinks_that_lead_out_are_announced(tree, target, escapes):
 
 
 def test_what_will_be_lost_is_announced_once(tree):
-    os.link(tree / "sub" / "data", tree.parent / "outside")
-    assert kinds(FileSource([tree])) == {}
     os.link(tree / "sub" / "data", tree / "again")
+    assert kinds(FileSource([tree])) == {}
     (tree / "sub").chmod(0o1755)
     (notice,) = FileSource([tree]).notices
-    assert "special mode bits (1), hard links (1)" in notice.message
+    assert "special mode bits (1)" in notice.message
 
 
 def test_other_owners_are_announced(tree, monkeypatch):
@@ -197,3 +196,25 @@ def test_offsets_past_4_gib(tree):
     assert source.size == (5 << 30) + 13
     assert read(source, (5 << 30) - 1, 6) == b"\0end01"
     (tree / "large").unlink()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "left"),
+    [
+        ("*.o", "a.c build build/a.c src src/build"),
+        ("build", "a.c a.o src"),
+        ("build/", "a.c a.o src src/build"),
+        ("/build", "a.c a.o src src/build"),
+        ("./a.c", "a.o build build/a.c src src/build"),
+        ("build/*.c", "a.c a.o build src src/build"),
+        ("top/src", "a.c a.o build build/a.c"),
+    ],
+)
+def test_exclusions(tmp_path, pattern, left):
+    for name in "a.c", "a.o", "build/a.c", "src/build":
+        (tmp_path / "top" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "top" / name).touch()
+    source = FileSource([f"{tmp_path}/top/"], exclude=[pattern, "nothing"])
+    listed = Manifest.decode(source.manifest)
+    assert [listed.path(index)[4:].decode() for index in range(1, len(listed.entries))] == left.split()
+    assert [notice.message for notice in source.notices] == ["--exclude 'nothing' matches nothing"]

@@ -15,6 +15,7 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage import publish, staging
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.manifest import TOP, Manifest
+from ncbroadcast.storage.partials import staged_name
 from ncbroadcast.storage.volumes import Volume
 from tests.storage.support import (
     MTIME_NS,
@@ -30,6 +31,7 @@ from tests.storage.support import (
     snapshot,
 )
 
+STAGED = ".ncb-partial-*/" + "?" * 32
 DATA = random.Random(0).randbytes(450)
 ONE = [file(b"a", len(DATA))]
 either_way = pytest.mark.parametrize("overwrite", [False, True])
@@ -240,7 +242,7 @@ class TestConfinement:
     def test_a_link_in_a_partial_folder_is_not_written_through(self, out, outside, make_link):
         with prepared(out, ONE, resumable=True) as (sink, _):
             sink.write(0, memoryview(b"x"))
-        [staged] = out.glob(".ncb-partial-*/0")
+        [staged] = out.glob(STAGED)
         staged.unlink()
         make_link(outside / "a", staged)
         deliver(out, ONE, DATA[::-1])
@@ -303,7 +305,7 @@ class TestFileSystems:
         entries = [file(b"%d" % number, 5) for number in range(90)]
         with prepared(out, entries) as (sink, candidates):
             fill(sink, candidates, DATA)
-            next(out.glob(".ncb-partial-*/0")).unlink()
+            next(out.glob(f".ncb-partial-*/{staged_name(Manifest(entries), 0)}")).unlink()
             with fails(Status.IO_ERROR, "cannot write 0"):
                 sink.commit()
 
@@ -389,7 +391,7 @@ class TestOrdinaryUser:
         def check():
             with prepared(".", ONE, resumable=True) as (sink, candidates):
                 fill(sink, candidates, DATA)
-            next(Path().glob(".ncb-partial-*/0")).chmod(0o444)
+            next(Path().glob(STAGED)).chmod(0o444)
             assert deliver(".", ONE, DATA) == []
 
         as_ordinary_user(out, check)

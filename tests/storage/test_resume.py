@@ -5,6 +5,8 @@ import random
 import time
 
 from ncbroadcast import limits
+from ncbroadcast.storage.manifest import Manifest
+from ncbroadcast.storage.partials import staged_name
 from tests.storage.support import deliver, file, fill, folder, prepared
 
 DATA = random.Random(0).randbytes(450)
@@ -40,6 +42,31 @@ def test_a_stored_format_1_partial_folder_is_resumed(out):
     assert received(out) == DATA
 
 
+def test_a_stored_format_2_partial_folder_is_resumed(out):
+    partial = out / ".ncb-partial-v2-46b42b4229cd7a39.local"
+    partial.mkdir()
+    (partial / "6b7bef3809ab21b4542543482220ea80").write_bytes(DATA[:250])
+    assert deliver(out, ENTRIES, DATA) == [2, 3, 4]
+    assert received(out) == DATA
+
+
+def test_a_partial_copy_survives_changes_to_its_neighbours(out):
+    interrupt(out, ENTRIES, 0, 100)
+    grown = [ENTRIES[0], file(b"0.new", 100, 0), *ENTRIES[1:]]
+    assert deliver(out, grown, bytes(range(100)) + DATA) == [0, 3, 4, 5]
+
+
+def test_what_an_earlier_transfer_staged_does_not_show_through_zeros(out):
+    entries, size = [file(b"image", 200_000)], 200_000
+    with prepared(out, entries, resumable=True) as (sink, _):
+        sink.write(0, memoryview(b"x" * size))
+    with prepared(out, entries) as (sink, _):
+        sink.write(0, memoryview(b"y" + bytes(size // 2 - 1)))
+        sink.write_zeros(size // 2, size // 2)
+        sink.commit()
+    assert (out / "image").read_bytes() == b"y" + bytes(size - 1)
+
+
 def test_only_the_holes_are_sent_again(out):
     interrupt(out, ENTRIES, 100, 200, 400)
     assert deliver(out, ENTRIES, DATA) == [0, 3]
@@ -56,7 +83,7 @@ def test_a_source_that_changed_meanwhile_costs_only_the_changed_blocks(out):
 def test_nothing_in_a_partial_folder_is_trusted(out):
     interrupt(out, ENTRIES, 0)
     [partial] = out.iterdir()
-    for name in "0", "1", "2", "99", "notes":
+    for name in *(staged_name(Manifest(ENTRIES), index) for index in range(3)), "f" * 32, "notes":
         (partial / name).write_bytes(b"rubbish" * 100)
     assert deliver(out, ENTRIES, DATA) == [0, 1, 2, 3, 4]
     assert received(out) == DATA
@@ -72,7 +99,7 @@ def test_nothing_is_left_if_there_is_nothing_to_resume(out):
 def test_old_partials_are_pruned_and_nothing_else(out):
     abandoned(out, "old", limits.STALE_PARTIAL_SECONDS + 600)
     recent = abandoned(out, "recent", limits.STALE_PARTIAL_SECONDS - 600)
-    others = [out / ".ncb-partial-v2-later-format", out / "mine"]
+    others = [out / ".ncb-partial-v3-later-format", out / "mine"]
     for other in others:
         other.mkdir()
         os.utime(other, (0, 0))

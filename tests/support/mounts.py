@@ -26,10 +26,10 @@ class Mounts(ExitStack):
         self._scratch, self._disks = scratch, 0
 
     def tmpfs(self, folder, size="64m"):
-        return self._mount(folder, "mount", "-t", "tmpfs", "-o", f"size={size}", "none")
+        return self.mount(folder, "mount", "-t", "tmpfs", "-o", f"size={size}", "none")
 
     def bind(self, folder, origin, options="rw"):
-        return self._mount(folder, "mount", "--bind", "-o", options, origin)
+        return self.mount(folder, "mount", "--bind", "-o", options, origin)
 
     def bind_file(self, file, origin):
         run("mount", "--bind", origin, file)
@@ -37,19 +37,17 @@ class Mounts(ExitStack):
 
     def share(self, folder, origin):
         """As a network share on one host: the files are common, and locks on folders are not."""
-        return self._mount(
-            folder, "bindfs", "-o", "entry_timeout=0,attr_timeout=0,negative_timeout=0", origin
-        )
+        return self.mount(folder, "bindfs", "-o", "entry_timeout=0,attr_timeout=0,negative_timeout=0", origin)
 
     def ext4(self, folder, *, fails_past=None):
         disk = self.disk(fails_past=fails_past)
         run("mkfs.ext4", "-q", "-O", "^has_journal", disk)
-        return self._mount(folder, "mount", disk)
+        return self.mount(folder, "mount", disk)
 
     def exfat(self, folder):
         disk = self.disk()
         run("mkfs.exfat", disk)
-        return self._mount(folder, "mount.exfat-fuse", disk)
+        return self.mount(folder, "mount.exfat-fuse", disk)
 
     def disk(self, *, fails_past=None):
         """A block device of 64 MiB. It may have less behind it, so that writes fail on their way there."""
@@ -60,7 +58,7 @@ class Mounts(ExitStack):
         self.callback(run, "losetup", "--detach", device)
         return device
 
-    def _mount(self, folder, *command):
+    def mount(self, folder, *command):
         folder.mkdir(parents=True, exist_ok=True)
         run(*command, folder)
         self.callback(run, "umount", "--lazy", folder)

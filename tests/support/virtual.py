@@ -133,7 +133,7 @@ class Host:
             self.machine = None
         else:
             deadline = min(machine.deadline(), self._nap_until if self._inbox else math.inf)
-            self.wake(max(deadline, self._free_at, now + TICK))
+            self.wake(max(deadline, self._free_at, now + self.world.tick))
 
     def _read(self, machine, now):
         for (source, multicast), batch in itertools.groupby(self._inbox, lambda each: each[1:3]):
@@ -141,7 +141,9 @@ class Host:
             handle = machine.handle_datagrams if multicast else machine.handle_unicast
             handle([datagram for each in batch for datagram in each[0]], source, batch[-1][3], now)
         self._inbox.clear()
-        self._nap_until = now + max(machine.read_delay, CROWD_NAP * (len(self.world.receivers) > CROWD))
+        self._nap_until = now + max(
+            machine.read_delay, self.world.tick - TICK, CROWD_NAP * (len(self.world.receivers) > CROWD)
+        )
 
     def _start_job(self, lane, machine):
         def run():
@@ -301,7 +303,7 @@ class World:
         self.random = random.Random(seed)
         self.now = 0.0
         self.senders, self.receivers = [], []
-        self.medium = None
+        self.medium, self.tick = None, TICK
         self.keeps_log, self.keeps_progress = keeps_log, keeps_progress
         self._agenda, self._order, self._pool = [], itertools.count(), {}
 

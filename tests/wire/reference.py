@@ -142,3 +142,18 @@ def manifest(encoded):
     mtimes = [time - 2**64 if time >= 2**63 else time for time in mtimes]
     texts = stream.read().split(b"\0")
     return list(zip(parents, texts[:count], modes, sizes, mtimes, texts[count:], strict=True))
+
+
+def rolling_hash(window):
+    return (
+        sum(byte * pow(0x9E3779B97F4A7C15, len(window) - i, 2**64) for i, byte in enumerate(window)) % 2**64
+    )
+
+
+def sketch(index, data, packed_size, packet_size, block_packets):
+    hashes = [rolling_hash(data[at : at + packet_size]) for at in range(len(data) - packet_size + 1)]
+    bits = (packet_size * block_packets - 36).bit_length() - 3
+    anchors = [(at, each) for at, each in enumerate(hashes) if each >> 64 - bits == 1][:8]
+    head = digest(index, data) + packed_size.to_bytes(4, "big") + bytes([len(anchors)])
+    head += b"".join(at.to_bytes(4, "big") + each.to_bytes(8, "big") for at, each in anchors)
+    return head + b"".join(each.to_bytes(8, "big") for each in hashes[::packet_size])

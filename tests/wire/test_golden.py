@@ -9,13 +9,14 @@ import pytest
 
 from ncbroadcast.coding import Encoder, indices
 from ncbroadcast.coding.codec import coefficients
-from ncbroadcast.errors import Status
+from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.storage.annex import Annex
 from ncbroadcast.storage.manifest import Manifest
 from ncbroadcast.wire import blocks, index_set
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Packet, Reader
-from ncbroadcast.wire.messages import Data, Poll, Report
+from ncbroadcast.wire.messages import Data, Poll, Report, Zeros
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, ENTRIES, GOLDEN, KEY, MESSAGES, SEQUENCE, VECTORS, speaker_of, write
 
@@ -40,6 +41,8 @@ def as_documented(message):
     fields = message._asdict()
     if isinstance(message, Poll):
         fields["receivers"] = as_set(message.receivers)
+    if isinstance(message, Zeros):
+        fields["blocks"] = tuple(chain(*message.blocks))
     if isinstance(message, Report):
         fields["wanted"] = tuple(chain(*message.wanted))
         fields["needs"] = tuple((block, as_set(wants)) for block, wants in message.needs)
@@ -85,6 +88,16 @@ def test_the_manifest():
     assert Manifest.decode(MANIFEST).entries == ENTRIES == reference.manifest(MANIFEST)
     encoded = Manifest(ENTRIES).encode()  # another zlib may compress it otherwise
     assert (encoded[:5], zlib.decompress(encoded[5:])) == (MANIFEST[:5], zlib.decompress(MANIFEST[5:]))
+
+
+def test_the_annex():
+    listed = Manifest([*ENTRIES, ENTRIES[1]._replace(name=b"again")])
+    annex, stored = Annex({3: 1}, {1: 500}), bytes.fromhex(GOLDEN["annex"])
+    assert Annex.decode(stored, listed) == Annex.decode(annex.encode(), listed) == annex
+    assert zlib.decompress(stored[9:]).hex() == "0000000300000001" + "0000000100000000000001f4"
+    for links in {1: 3}, {3: 2}, {9: 1}, {3: 3}:
+        with pytest.raises(TransferError, match="malformed"):
+            Annex.decode(Annex(links, {}).encode(), listed)
 
 
 def test_blocks_trailers_and_the_fingerprint():

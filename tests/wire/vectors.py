@@ -8,7 +8,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.manifest import TOP, Entry
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.datagrams import Writer
-from ncbroadcast.wire.messages import HELLO, Close, Data, Digests, Join, Offer, Poll, Report, Roster
+from ncbroadcast.wire.messages import HELLO, Close, Data, Digests, Join, Offer, Poll, Report, Roster, Zeros
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
 
@@ -31,6 +31,23 @@ MESSAGES = {
     "digests": Digests(3, PAYLOAD),
     "close": Close("source-changed", "a.iso changed"),
     "hello": HELLO,
+    "zeros": Zeros(Ranges([(3, 5), (9, 70_000)])),
+    "probe": OFFER._replace(
+        cookie=b"a cookie", answers=3, level=1, host="10.0.0.1", padding=bytes(4), annex_size=30
+    ),
+    "join of level 1": Join("beta", b"identity", None, b"hardware", b"an place", 1, 2),
+    "report of an update": Report(
+        9,
+        0.0,
+        9,
+        Ranges([(4, 5), (2**31 + 6, 2**31 + 8)]),
+        echo=(b"a cookie", 40, 0.002),
+        primed=(4,),
+        undecided=6,
+        zeros=10,
+        reused=20,
+        untouched=1,
+    ),
     "join": Join("beta", b"identity", b"a cookie"),
     "first report": Report(2, 0.0, 1, Ranges([(0, 1)])),
     "report": Report(

@@ -75,6 +75,11 @@ class Controller:
     def burst_seconds(self) -> float:
         return constants.FINE_BURST_SECONDS if self._shallow or self._trial else constants.BURST_SECONDS
 
+    @property
+    def is_policed(self) -> bool:
+        """Whether the limit has shown itself by loss, with no queue."""
+        return self._shallow or self._ceiling is not None
+
     def may_send(self, total_bytes: int) -> bool:
         """Data waits while too much is unacknowledged, as before the first news or when all fall silent."""
         acknowledged = max(self._acknowledged, self._bytes_at_start)

@@ -12,6 +12,7 @@ from ncbroadcast.protocol.receiver.decoders import Decoders
 from ncbroadcast.protocol.receiver.reuse import Reuse
 from ncbroadcast.protocol.receiver.search import Found
 from ncbroadcast.protocol.receiver.store import Store, Whole
+from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks, index_set
 from ncbroadcast.wire.blocks import Layout
@@ -28,13 +29,15 @@ class Assembly:
     Memory holds at most a window of decoders, a window of whole blocks, and half as many that are primed.
     """
 
-    def __init__(self, offer: Offer, sink: Sink, max_size: int | None, outbox: Outbox) -> None:
+    def __init__(self, offer: Offer, sink: Sink, settings: ReceiverSettings, outbox: Outbox) -> None:
         layout = self._layout = Layout(*offer[:3], offer.size)
         self._offer, self.sink, self._outbox = offer, sink, outbox
         self._flow = flow_of(layout, ordered_sink=sink.ordered)
         self._window, self._widths = layout.window, widths_of(layout)
+        self._level = min(offer.level, settings.level)
+        annex_size = offer.annex_size if self._level else 0
         # A restarted sender has the same origin, so the old sink is closed before the new one opens.
-        self.store = Store(self._flow, sink, max_size, outbox, offer.origin, offer.annex_size)
+        self.store = Store(self._flow, sink, settings.max_size, outbox, offer.origin, annex_size)
         self.store.on_prepared, self.store.on_failed = self._plan, self._want_again
         self.reuse = Reuse(layout, sink, self)
         self.decoders = Decoders()
@@ -48,7 +51,7 @@ class Assembly:
     @property
     def undecided(self) -> int | None:
         """The first block of which it may yet find a part on its disk."""
-        if self.store.prepared or self._flow.ordered:
+        if self.store.prepared or self._flow.ordered or not self._level:
             return self.reuse.undecided.first_from(0)
         return self._layout.manifest_blocks
 
@@ -82,10 +85,10 @@ class Assembly:
         if not self._fits(message, form, index):
             self._outbox.dropped["misshapen"] += message.length
             return
+        if not self._takes(form, index):
+            self._outbox.dropped["unneeded"] += message.length
+            return
         if number not in self.decoders:
-            if not self._takes(form, index):
-                self._outbox.dropped["unneeded"] += message.length
-                return
             shape = self._widths[form.width]
             self.decoders.start(number, message.packets, message.packet_size, min(self._window, shape.window))
             if form.holds is Holds.PLAIN and (found := self.reuse.primed.get(index)):
@@ -94,7 +97,7 @@ class Assembly:
             self._complete(form, index, decoder)
 
     def handle_zeros(self, message: Zeros) -> None:
-        if not (self.store.prepared and self._flow.rereadable):
+        if not (self.store.prepared and self._flow.rereadable and self._level):
             return
         for first, stop in message.blocks.within(self._layout.manifest_blocks, self.store.horizon):
             for run in (*self._missing.within(first, stop), *self.reuse.settled(first, stop)):
@@ -142,7 +145,7 @@ class Assembly:
         self.store.changed = True
 
     def _plan(self, on_disk: Ranges) -> None:
-        self.reuse.plan(on_disk, self.sink.similar if self._offer.level else Ranges())
+        self.reuse.plan(on_disk, self.sink.similar if self._level else Ranges())
         for first, stop in list(self.reuse.undecided):
             had = Ranges([(first, stop)])
             for run in self._missing.within(first, stop):
@@ -153,7 +156,7 @@ class Assembly:
 
     def _takes(self, form: Form, index: int) -> bool:
         store = self.store
-        if store.closed or form.width not in self._widths:
+        if store.closed or form.width not in self._widths or (form != Form() and not self._level):
             return False
         if form.holds is Holds.ANNEX:
             return store.annex is None and index == 0
@@ -161,7 +164,7 @@ class Assembly:
             return not self._flow.ordered and self.reuse.takes_sketch(index)
         # Accept manifest and in-order blocks even when full: nothing drains without them.
         essential = index < self._layout.manifest_blocks or self._flow.ordered
-        roomy = essential or store.held < self._window
+        roomy = essential or store.held < self._window or form.number(index) in self.decoders
         return roomy and index < store.horizon and (index in self._missing or self.reuse.takes_block(index))
 
     def _fits(self, message: Data, form: Form, index: int) -> bool:

@@ -152,7 +152,7 @@ class Reception:
         """The sender has welcomed us."""
         self.state, self._number = State.RECEIVING, number
         self._repeats.stop()
-        self._assembly = Assembly(self.offer, sink, self._settings.max_size, self._outbox)
+        self._assembly = Assembly(self.offer, sink, self._settings, self._outbox)
         self._outbox.events.append(
             Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )

@@ -7,13 +7,13 @@ from ncbroadcast.wire import blocks
 from ncbroadcast.wire.packing import Compressor
 
 _WORTH_PACKING = 0.97  # of its size, by the samples
-_QUICK_LINK = 2.0  # a link that takes no longer than this many packings over a plain block is kept busy
+_FORGETTING = 0.98  # of the best packing rate, for each block: a slow one was more likely a busy host
 _PUSHED_BACK = 1.5  # a block that took this many times its paced time has measured the link
 _MEASURE_HOLDS = 5.0  # seconds
 
 
 class Packer:
-    """When the link has had to wait for the packer, and is quick, the next block goes as it is."""
+    """When the link has had to wait for the packer, and is the quicker, the next block goes as it is."""
 
     def __init__(self, settings: SenderSettings) -> None:
         self.starved = False
@@ -24,7 +24,7 @@ class Packer:
             settings.packet_size,
         )
         self._compressor = Compressor()
-        self._packing_rate = math.inf
+        self._packing_rate = 0.0
         self._link_rate, self._measured_until = 0.0, -math.inf
 
     def handle_plain_sent(self, size: int, seconds: float, now: float) -> None:
@@ -34,7 +34,7 @@ class Packer:
     def packs_next(self, now: float) -> bool:
         # The controller allows about twice what it has been given to send, so the link may take more.
         link_rate = self._link_rate if now < self._measured_until else 2 * self.rate
-        steps_aside, self.starved = self.starved and _QUICK_LINK * link_rate > self._packing_rate, False
+        steps_aside, self.starved = self.starved and link_rate > self._packing_rate > 0, False
         return self._enabled and not steps_aside
 
     def estimate(self, block: bytearray) -> int:
@@ -49,5 +49,5 @@ class Packer:
             return None
         packed = blocks.build(self._compressor.pack(data), blocks.stated_digest(block), self._packet_size)
         if seconds := self._clock() - began:
-            self._packing_rate = len(data) / seconds
+            self._packing_rate = max(len(data) / seconds, _FORGETTING * self._packing_rate)
         return packed if len(packed) < len(block) else None

@@ -18,6 +18,8 @@ from ncbroadcast.wire.forms import INDEXES, NARROW_SET_BYTES, Form, Holds, width
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
+_MOST_LOADING = 3  # enough to keep a thread busy, and few enough that the choice to pack is fresh
+_PACKED_READ_AHEAD = 4  # times as much: the packer gains on what packs badly, and loses on what packs well
 
 
 class Schedule:
@@ -137,12 +139,14 @@ class Schedule:
             self._supply.fetch(item, partial(self._coming.__setitem__, item), packed=packed)
 
     def _reads_ahead(self) -> bool:
-        """More blocks are read ahead when they pack well, so that the link has as much to go on with."""
+        if sum(each is None for each in self._coming.values()) >= _MOST_LOADING:
+            return False
         if len(self._coming) < self._read_ahead:
             return True
         capacity = self._layout.capacity
         size = sum(len(each.block) if each else capacity for each in self._coming.values())
-        return len(self._coming) < self._layout.window // 2 and size < self._read_ahead * capacity
+        most = self._read_ahead * capacity * (_PACKED_READ_AHEAD if self.saved_bytes else 1)
+        return len(self._coming) < self._layout.window // 2 and size < most
 
     def _choose(self, demand: Demand) -> int | None:
         if (side := self._first_wanted(demand, INDEXES)) is not None:

@@ -101,6 +101,7 @@ class Scout:
             return
         rate = max(earlier, latest)  # one may have been a stall
         could_win = _PROMISED_GAIN * len(members) * rate < _FASTEST_UNICAST
+        could_win &= not controller.is_policed  # a policer would let the train through, and nothing after it
         if could_win and left / rate > _LEAST_SECONDS_LEFT and not any(each.unicast for each in members):
             self.stage, self.multicast_rate, self._challenges = Stage.CHALLENGING, rate, {}
             for member in members:
@@ -117,7 +118,7 @@ class Scout:
         limited, size = controller.limited_at > self._since and not starting, sent - self._bytes_since
         self._since, self._bytes_since = now, sent
         delivery = min((each.path.loss.recent.delivery for each in members if each.active), default=1.0)
-        return size / seconds * delivery if limited else None
+        return max(size / seconds, controller.rate) * delivery if limited else None  # it may have lacked work
 
     def _challenge(self, members: Collection[Member], round: float, now: float) -> list[Member]:
         if self.stage not in (Stage.CHALLENGING, Stage.SWITCHED) or now - self._challenged_at < 2 * round:
