@@ -87,7 +87,8 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
             sender = lan.start(0, shlex.split(_send_command(tool, case, file)), **_QUIET)
             succeeded, sender_megabytes = _await_exit(sender, case.timeout)
             seconds = time.monotonic() - started
-        _, receiver_megabytes = _await_exit(receivers[0], 3 if tool == "ncb" else 0.5)
+        _, receiver_megabytes = _await_exit(receivers[0], 3 if tool in ("ncb", ZSTD_PIPE) else 0.5)
+        time.sleep(0.5)  # for the others
         copies = (Path(scratch, str(host), file.name) for host in hosts)
         whole = succeeded and all(copy.exists() and _is_same(file, copy) for copy in copies)
         airtime, feedback = lan.bytes_sent(0) / size, sum(map(lan.bytes_sent, hosts)) / size

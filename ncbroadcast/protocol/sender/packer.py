@@ -10,6 +10,7 @@ _WORTH_PACKING = 0.97  # of its size, by the samples
 _FORGETTING = 0.98  # of the best packing rate, for each block: a slow one was more likely a busy host
 _PUSHED_BACK = 1.5  # a block that took this many times its paced time has measured the link
 _MEASURE_HOLDS = 5.0  # seconds
+_PROBE_TIMEOUT = 0.5  # a block that was to measure the link may turn out to be zeros, and never be sent
 
 
 class Packer:
@@ -25,17 +26,23 @@ class Packer:
         )
         self._compressor = Compressor()
         self._packing_rate = 0.0
-        self._link_rate, self._measured_until = 0.0, -math.inf
+        self._link_rate, self._measured_until, self._probing_until = 0.0, -math.inf, -math.inf
 
     def handle_plain_sent(self, size: int, seconds: float, now: float) -> None:
+        self._probing_until = -math.inf
         if seconds > _PUSHED_BACK * size / self.rate:
             self._link_rate, self._measured_until = size / seconds, now + _MEASURE_HOLDS
 
     def packs_next(self, now: float) -> bool:
+        starved, self.starved = self.starved, False
+        if now < self._measured_until:
+            return self._enabled and not (starved and self._link_rate > self._packing_rate > 0)
         # The controller allows about twice what it has been given to send, so the link may take more.
-        link_rate = self._link_rate if now < self._measured_until else 2 * self.rate
-        steps_aside, self.starved = self.starved and link_rate > self._packing_rate > 0, False
-        return self._enabled and not steps_aside
+        # One plain block at a time finds that out.
+        if starved and now >= self._probing_until and 2 * self.rate > self._packing_rate > 0:
+            self._probing_until = now + _PROBE_TIMEOUT
+            return False
+        return self._enabled
 
     def estimate(self, block: bytearray) -> int:
         """In a job: about how many bytes it would take whole."""
