@@ -27,7 +27,7 @@ def test_the_demo_sends_a_file_on_loopback_whatever_the_environment_says(host, s
 
 def test_stopping_the_demo_leaves_nothing_behind(host, scratch):
     demo = host.start(
-        *NCB, "demo", "--receivers=1", "--erasure=0.95", env=os.environ | {"TMPDIR": str(scratch)}
+        *NCB, "demo", "--receivers=1", "--erasure=0.8", env=os.environ | {"TMPDIR": str(scratch)}
     )
     demo.wait_for_log("Sending demo.bin (30.0 MB)")
     children = psutil.Process(demo.process.pid).children()

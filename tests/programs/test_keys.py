@@ -29,7 +29,7 @@ async def test_a_key_hides_names_and_content(loopback, eavesdropper, tmp_path, k
     file = tmp_path / "secret-name"
     file.write_bytes(b"secret-content" * 1000)
     loopback.receive("out", key_file=key if sealed else None)
-    assert (await loopback.deliver(file, key_file=key if sealed else None)).ok
+    assert (await loopback.deliver(file, key_file=key if sealed else None, compress=False)).ok
     eavesdropper.stop_recording()
     overheard = b"".join(eavesdropper.recorded)
     assert len(overheard) > 14_000

@@ -241,7 +241,7 @@ def test_unicast_takes_over_when_multicast_stops_arriving():
 
 @pytest.mark.parametrize(
     ("link", "kind"),
-    [(Link(up=False), "no-sender"), (Link(feedback_loss=1), "unheard"), (Link(mtu=1300), "no-data")],
+    [(Link(up=False), "no-sender"), (Link(feedback_loss=1), "unheard"), (Link(mtu=1100), "no-data")],
 )
 def test_each_silence_is_explained_once_within_ten_seconds(link, kind):
     world = World()
@@ -254,7 +254,7 @@ def test_each_silence_is_explained_once_within_ten_seconds(link, kind):
 
 def test_a_receiver_that_data_never_reaches_is_given_up_without_a_flood():
     world = World()
-    host = world.add_receiver(Link(mtu=1300))
+    host = world.add_receiver(Link(mtu=1100))
     sender = world.add_sender(SIZE, receivers=1, timeout=20)
     world.run()
     world.run_for(1)

@@ -6,6 +6,7 @@ import pytest
 
 from tests.protocol.paths import RandomPath, measure
 from tests.support.medium import Medium
+from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
 
 SIZE = 10_000_000
@@ -132,3 +133,16 @@ def test_random_paths():
     speeds, airtimes = zip(*map(measure, seeds), strict=True)
     assert len(seeds) == 24 and median(speeds) > 0.9 and min(speeds) > 0.65
     assert median(airtimes) < 1.06 and max(airtimes) < 1.35
+
+
+def test_a_stream_that_has_waited_for_a_receiver_goes_on_at_full_speed():
+    world = World()
+    receivers = world.add_receivers(2, loss=0.2)
+    source = MemorySource(world.random.randbytes(2_000_000), chunk=2_000_000)
+    sender = world.add_sender(source, receivers=2, mbit=10, packet_size=1000, block_packets=2)
+    world.at(0.5, lambda: setattr(receivers[0].link, "up", False))
+    world.run_for(12)
+    assert sender.machine._controller.rate > 10e6 / 8 / 4
+    receivers[0].link.up = True
+    world.run(seconds=10)
+    assert sender.summary.ok

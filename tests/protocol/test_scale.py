@@ -7,11 +7,10 @@ from ncbroadcast.coding import Coding
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.sender.machine import Sender
-from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Writer
-from ncbroadcast.wire.messages import Join, Report
+from ncbroadcast.wire.messages import Join, Offer, Report
 from tests.support.memory import Disk, MemorySink, MemorySource
 
 
@@ -27,9 +26,9 @@ def calls_made_by(action):
 
 def test_a_report_on_a_scattered_resend():
     def cost(blocks):
-        layout = Layout(100, 2, 8, blocks * 164)
-        assembly = Assembly(layout, MemorySink(Disk({})), None, Outbox(), b"")
-        assembly._plan_checks(Ranges((164 * index, 164 * (index + 1)) for index in range(0, blocks, 2)))
+        offer = Offer(100, 2, 8, bytes(8), "", "", 90, blocks * 164)
+        assembly = Assembly(offer, MemorySink(Disk({})), ReceiverSettings("r", b"", 1472), Outbox())
+        assembly.store._begin(Ranges((164 * index, 164 * (index + 1)) for index in range(0, blocks, 2)))
         assert list(assembly.wanted())[:2] == [(0, 1), (2, 3)]
         return calls_made_by(assembly.wanted)
 

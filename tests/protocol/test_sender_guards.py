@@ -59,7 +59,11 @@ def test_a_receiver_past_the_limit_is_told_so():
     sender = waiting_sender()
     parties = [number.to_bytes(8) for number in range(limits.MAX_RECEIVERS + 1)]
     joins = [Writer(sender.transfer, party, None).write(Join("r", party))[0] for party in parties]
-    rosters = [each for each in messages(exchange(sender, joins, HERE)) if isinstance(each, Roster)]
+    sent = exchange(sender, joins, HERE)
+    sent += [
+        each for step in range(1, 4) for each in exchange(sender, [], HERE, step / 100)
+    ]  # they are paced
+    rosters = [each for each in messages(sent) if isinstance(each, Roster)]
     assert len({number for roster in rosters for _, number in roster.welcomed}) == limits.MAX_RECEIVERS
     assert [each for roster in rosters for each in roster.dismissed] == [(parties[-1], "crowded")]
 

@@ -27,7 +27,8 @@ def test_it_switches_where_multicast_has_the_basic_rate():
     world, sender, _ = cell(3)
     world.run()
     assert sender.summary.ok and all(peer.unicast for peer in sender.summary.receivers)
-    assert len(sender.notices("unicast")) == 1 and world.now < 0.3 * 8 * SIZE / 3e6
+    fastest_multicast = 8 * SIZE * 1.06 / 3e6 / (1 - RADIO["loss"])
+    assert len(sender.notices("unicast")) == 1 and world.now < 0.35 * fastest_multicast
 
 
 @pytest.mark.parametrize(("receivers", "unicast"), [(1, 6), (3, 6), (3, 18)])

@@ -211,6 +211,9 @@ class Controller:
             self.phase = Phase.STEERING
 
     def _find_suspect(self, fresh: list[Reading], now: float) -> Reading | None:
+        # A sender that has had next to nothing to send would take that trickle for the capacity.
+        if all(each.span.idle and each.span.sending < self.rate / constants.MOST_GAIN**3 for each in fresh):
+            return None
         for each in fresh:
             if each.path.latest.departure.time <= self._tried_at or each.span.overflows > 0:
                 each.path.loss.forget()  # that loss has been dealt with

@@ -17,6 +17,7 @@ class Member:
         self.identity = Identity.of(join, address)
         self.confirmed = False
         self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
+        self.first_lacked: int | None = None  # the lowest block of content that it has wanted
         self.given_name = join.name  # `name` is made unique
         self.unicast = False  # whether it is sent a copy of its own
         self.proven = False  # whether it has returned the cookie that was sent to its address

@@ -14,7 +14,7 @@ from ncbroadcast.protocol.sender.identities import Identities, Identity
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.rosters import Rosters
 from ncbroadcast.protocol.timers import LINK_DOWN_AFTER
-from ncbroadcast.wire.forms import widths_of
+from ncbroadcast.wire.forms import INDEXES, widths_of
 from ncbroadcast.wire.messages import Join, Report, Roster
 
 _CONFIRM_SECONDS = 10.0  # after which a party that never confirmed is forgotten
@@ -110,7 +110,9 @@ class Members:
         return max(self._identities.matching(identity), key=likelihood, default=None)
 
     def _succeed(self, earlier: Member, member: Member, sequence: int) -> None:
-        member.most_stored = max(earlier.most_stored, earlier.report.stored)
+        # What it had from before counts too, even if it was stopped before it had checked that.
+        resumed = 0 if earlier.first_lacked is None else self._flow.layout.span(earlier.first_lacked)[0]
+        member.most_stored = max(earlier.most_stored, earlier.report.stored, resumed)
         if self.started and member.most_stored == earlier.most_stored:
             member.fruitless_restarts = earlier.fruitless_restarts + 1
         if earlier.status:
@@ -143,6 +145,9 @@ class Members:
         if member.down:
             member.progress_at = now
             self._outbox.notice("link-up", f"{member.name} is back after {now - member.heard_at:.0f} s")
+        lacked = report.wanted.first_from(self._flow.layout.manifest_blocks)
+        if lacked is not None and lacked < (member.first_lacked or INDEXES):
+            member.first_lacked = lacked
         member.report, member.heard_at = report, now
         member.unanswered, member.quiet, member.down = 0, False, False
 

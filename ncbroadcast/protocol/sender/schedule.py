@@ -132,8 +132,10 @@ class Schedule:
                 self._hedge.ending = item is None
             if item is None:
                 return
-            order = demand.order_for(item)
-            packed = bool(order and not (order.plain_only or order.patch)) and self._packer.packs_next(now)
+            if (order := demand.order_for(item)) is None:  # a crowd's demand may be older than its reports
+                demand.wanted.remove(item, item + 1)
+                continue
+            packed = not (order.plain_only or order.patch) and self._packer.packs_next(now)
             self._coming[item] = None
             self._frontier = max(self._frontier, item + 1 if item < INDEXES else 0)
             self._supply.fetch(item, partial(self._coming.__setitem__, item), packed=packed)
