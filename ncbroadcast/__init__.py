@@ -1,7 +1,8 @@
 """Send files to many machines at once over lossy UDP multicast.
 
-`send` and `receive` move files and yield the events in `ncbroadcast.events`. `ncbroadcast.coding` and
-`ncbroadcast.sim` are the network coding by itself. Everything else is internal.
+`send` and `receive` move files, and `send_live` and `receive_live` a live stream. All tell of their progress
+with `ncbroadcast.events`. `ncbroadcast.coding` and `ncbroadcast.sim` are the network coding by itself.
+Everything else is internal.
 """
 
 from importlib import import_module
@@ -10,14 +11,21 @@ from typing import TYPE_CHECKING
 from ncbroadcast.errors import UsageError
 
 if TYPE_CHECKING:
+    from ncbroadcast.api.live_receiving import receive_live
+    from ncbroadcast.api.live_sending import send_live
     from ncbroadcast.api.receiving import receive
     from ncbroadcast.api.sending import send
 
 __version__ = "0.1.0"
-__all__ = ["UsageError", "__version__", "receive", "send"]
+__all__ = ["UsageError", "__version__", "receive", "receive_live", "send", "send_live"]
 
 # Loaded on first use: each program needs only its own half, and starts sooner for it.
-_LAZY = {"send": "ncbroadcast.api.sending", "receive": "ncbroadcast.api.receiving"}
+_LAZY = {
+    "send": "ncbroadcast.api.sending",
+    "receive": "ncbroadcast.api.receiving",
+    "send_live": "ncbroadcast.api.live_sending",
+    "receive_live": "ncbroadcast.api.live_receiving",
+}
 
 
 def __getattr__(name: str) -> object:

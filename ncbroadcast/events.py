@@ -111,4 +111,39 @@ class Received:
         return self.status == Status.VERIFIED
 
 
-Event = Listening | Notice | Peer | Started | Progress | Summary | Received
+@dataclass(frozen=True)
+class LivePeer:
+    """One receiver of a live stream, as it last reported."""
+
+    name: str
+    address: str
+    status: str
+    datagrams: int
+    missed: int
+    loss_before: float
+    loss_after: float
+    repaired: int
+    repair_delay: float
+
+
+@dataclass(frozen=True)
+class LiveStats:
+    """A live stream so far. At the sender, losses are the worst receiver's, and `missed` were not sent."""
+
+    event: ClassVar[str] = "live"
+    transfer: str
+    ended: bool
+    seconds: float
+    datagrams: int
+    missed: int
+    bytes: int
+    bits_per_second: float
+    loss_before: float
+    loss_after: float
+    airtime: float
+    repaired: int  # packets
+    repair_delay: float  # their mean, in seconds, beyond that of a packet that is not lost
+    receivers: tuple[LivePeer, ...] = ()
+
+
+Event = Listening | Notice | Peer | Started | Progress | Summary | Received | LiveStats

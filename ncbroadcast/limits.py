@@ -21,6 +21,11 @@ MAX_MANIFEST_EXPANDED_BYTES = 128 << 20
 MAX_ANNEX_BYTES = 4 << 20  # as sent
 MAX_SKETCHES = 256  # held by a receiver for one transfer
 
+MAX_LIVE_PACKETS = 256  # in a block of a live stream
+MAX_LIVE_BYTES = 64 << 20  # in a live receiver's blocks, and again in what waits to be passed on
+MAX_LIVE_DATAGRAM_BYTES = 65_535
+MAX_LATENCY_SECONDS = 10
+
 MAX_STALE_PARTIALS = 8
 STALE_PARTIAL_SECONDS = 7 * 24 * 3600
 

@@ -2,21 +2,21 @@
 
 import asyncio
 import os
-import signal
+import re
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, BinaryIO, NoReturn
+from typing import Annotated, Any, BinaryIO, NoReturn
 
 import typer
 
-from ncbroadcast.api.receiving import receive
+import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
-from ncbroadcast.cli.text import parse_size
+from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_share, parse_size
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Listening, Received
+from ncbroadcast.events import Event, Listening, Notice, Received
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 
 from .display import ReceiverDisplay
@@ -29,8 +29,15 @@ app = new_app()
 
 @app.command(cls=shared.GroupedHelp, epilog=shared.EPILOG)
 def ncb_recv(
+    context: typer.Context,
     out: Annotated[
-        str, option("--out", "DIR", "A folder, a disk, or - for standard output.", show_default="this folder")
+        str,
+        option(
+            "--out",
+            "DIR",
+            "A folder, a disk, - for standard output, or udp://HOST:PORT for a live stream.",
+            show_default="this folder",
+        ),
     ] = ".",
     once: Annotated[bool, option("--once", None, "Exit after one transfer.")] = False,
     overwrite: Annotated[
@@ -52,15 +59,21 @@ def ncb_recv(
         str | None, option("--max-size", "BYTES", "Refuse transfers over this size, such as 20G.", TRANSFER)
     ] = None,
     timeout: Annotated[
-        float | None,
+        str | None,
         option(
             "--timeout",
-            "SECONDS",
+            "TIME",
             "Give up on a sender that is silent this long.",
             TRANSFER,
             show_default="the sender's",
         ),
     ] = None,
+    wait: Annotated[
+        str | None, option("--wait", "TIME", "Give up if nothing starts within this.", TRANSFER)
+    ] = None,
+    unordered: Annotated[
+        bool, option("--unordered", None, "Pass a live stream's datagrams on as they are decoded.", TRANSFER)
+    ] = False,
     group: shared.Group = DEFAULT_GROUP,
     port: shared.Port = DEFAULT_PORT,
     sender: Annotated[
@@ -76,14 +89,14 @@ def ncb_recv(
         str, option("--receive-buffer", "BYTES", "The socket buffer to ask for.", NETWORK)
     ] = "4MiB",
     erasure: Annotated[
-        float, option("--erasure", "P", "Drop this share of incoming packets.", TESTING)
-    ] = 0.0,
+        str, option("--erasure", "P", "Drop this share of incoming packets: 0.2 or 20%.", TESTING)
+    ] = "0",
     burst: Annotated[
         float | None, option("--burst", "LENGTH", "Drop them in runs of this mean length.", TESTING)
     ] = None,
     feedback_erasure: Annotated[
-        float, option("--feedback-erasure", "P", "Drop this share of outgoing packets.", TESTING)
-    ] = 0.0,
+        str, option("--feedback-erasure", "P", "Drop this share of outgoing packets.", TESTING)
+    ] = "0",
     seed: Annotated[int | None, option("--seed", "N", "Make the drops repeatable.", TESTING)] = None,
     json: shared.Json = False,
     quiet: shared.Quiet = False,
@@ -92,29 +105,43 @@ def ncb_recv(
 ) -> None:
     """Receive what ncb-send sends, transfer after transfer."""
     display = ReceiverDisplay(json=json, quiet=quiet, verbose=verbose)
-    hook = None if on_complete is None else Hook(on_complete, display.show)
-    events = partial(
-        receive,
-        _standard_output(json=json, hooked=hook is not None) if out == "-" else out,
-        once=once,
-        overwrite=overwrite,
-        name=name,
-        timeout=timeout,
-        max_size=parse_size("--max-size", max_size),
-        sender=sender,
-        group=group,
-        port=port,
-        interface=interface,
-        key_file=key_file,
-        receive_buffer=parse_size("--receive-buffer", receive_buffer) or 0,
-        erasure=erasure,
-        burst=burst,
-        feedback_erasure=feedback_erasure,
-        seed=seed,
-    )
-    daemon = not (once or out == "-" or Path(out).is_block_device())
+    group, port = shared.channel(group, port)
+    common: dict[str, Any] = {
+        "once": once,
+        "name": name,
+        "timeout": parse_duration("--timeout", timeout),
+        "wait": parse_duration("--wait", wait),
+        "sender": sender,
+        "group": group,
+        "port": port,
+        "interface": interface,
+        "key_file": key_file,
+        "receive_buffer": parse_size("--receive-buffer", receive_buffer),
+        "erasure": parse_share("--erasure", erasure),
+        "burst": burst,
+        "feedback_erasure": parse_share("--feedback-erasure", feedback_erasure),
+        "seed": seed,
+    }
+    if is_udp_url(out):
+        shared.refuse_unused(context, "overwrite on_complete max_size", "is not for a live stream")
+        work = _play(
+            partial(ncbroadcast.receive_live, out, unordered=unordered, **common), display, once=once
+        )
+    else:
+        shared.refuse_unused(context, "unordered", "is for a live stream to --out udp://HOST:PORT")
+        if re.match(r"[a-zA-Z]{2,8}://", out):
+            raise UsageError(f"--out {out} is not a folder, and the only kind of address is udp://HOST:PORT")
+        hook = None if on_complete is None else Hook(on_complete, display.show)
+        events = partial(
+            ncbroadcast.receive,
+            _standard_output(json=json, hooked=hook is not None) if out == "-" else out,
+            overwrite=overwrite,
+            max_size=parse_size("--max-size", max_size),
+            **common,
+        )
+        work = _serve(events, display, hook, daemon=not (once or out == "-" or Path(out).is_block_device()))
     try:
-        raise typer.Exit(asyncio.run(_serve(events, display, hook, daemon=daemon)))
+        raise typer.Exit(asyncio.run(work))
     finally:
         display.close()
 
@@ -146,9 +173,22 @@ async def _serve(
                 hook.run_for(event.paths)
     if hook:
         await hook.finish(signals.stop)
-    if daemon:  # a service manager's stop is no failure
-        return OK if signals.caught == signal.SIGTERM else INTERRUPTED
+    if daemon:
+        return signals.daemon_status
     return OK if verified else INTERRUPTED if signals.caught else FAILED
+
+
+async def _play(
+    items: Callable[..., AsyncIterator[bytes | Event]], display: ReceiverDisplay, *, once: bool
+) -> int:
+    signals, gave_up = Signals(), False
+    async for event in items(stop=signals.stop):
+        assert not isinstance(event, bytes)  # they go to --out
+        if isinstance(event, Listening):
+            signals.take_over()
+        gave_up |= isinstance(event, Notice) and event.kind == "gave-up"
+        display.show(event)
+    return OK if once and not (gave_up or signals.caught) else signals.daemon_status
 
 
 def main() -> NoReturn:

@@ -1,7 +1,7 @@
 """What `ncb-send` says."""
 
 from ncbroadcast.cli.display import Display
-from ncbroadcast.cli.text import counted, duration, quantity
+from ncbroadcast.cli.text import counted, duration, in_natural_order, quantity
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Event, Listening, Peer, Started, Summary
 
@@ -10,12 +10,14 @@ _SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by c
 
 
 class SenderDisplay(Display):
-    def __init__(self, expected: int | None, *, json: bool, quiet: bool, verbose: bool) -> None:
+    def __init__(self, expected: int | None, *, live: bool, json: bool, quiet: bool, verbose: bool) -> None:
         super().__init__(json=json, quiet=quiet, verbose=verbose)
-        self._expected = expected
+        self._expected, self._live = expected, live
 
     def _describe(self, event: Event) -> None:
-        if isinstance(event, Listening):
+        if isinstance(event, Started) and self._live:
+            self.say(f"Sending what comes to {event.title}, until Ctrl-C")
+        elif isinstance(event, Listening) and (self._expected or not self._live):
             self.say(f"Waiting for {counted(self._expected, 'receiver') if self._expected else 'receivers'}")
         elif isinstance(event, Started):
             size = "a stream" if event.size is None else quantity(event.size, "B")
@@ -29,6 +31,8 @@ class SenderDisplay(Display):
         who = f"{peer.name} ({peer.address})"
         if peer.status == "joined":
             self.say(f"{who} joined{', by unicast' if peer.unicast else ''}")
+        elif peer.status == "left":
+            self.say(f"{who} left: {peer.reason}")
         elif peer.status == Status.VERIFIED:
             self.detail(f"{who} verified, at {peer.loss:.1%} loss")
         else:
@@ -72,5 +76,5 @@ class SenderDisplay(Display):
 
 def _listed(names: list[str]) -> str:
     rest = len(names) - _NAMES_LISTED
-    ordered = sorted(names, key=lambda name: (len(name), name))  # so that pc9 comes before pc10
+    ordered = sorted(names, key=in_natural_order)
     return ", ".join(ordered[:_NAMES_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")

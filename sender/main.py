@@ -4,37 +4,41 @@ import asyncio
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Annotated, BinaryIO, NoReturn
+from typing import Annotated, Any, BinaryIO, NoReturn
 
 import typer
 
-from ncbroadcast.api.sending import send
+import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
 from ncbroadcast.cli.scheme_options import PANEL as CODING
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
-from ncbroadcast.cli.text import parse_rate
+from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_rate
 from ncbroadcast.coding import Coding
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Started, Summary
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
-from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT
+from ncbroadcast.protocol.settings import DEFAULT_LATENCY, DEFAULT_TIMEOUT
 
 from .display import SenderDisplay
 from .keyboard import Keyboard
 
 TRANSFER = "Transfer"
+_FOR_FILES = "timeout follow_links exclude from_command stream_name"
 
 app = new_app()
 
 
 @app.command(cls=shared.GroupedHelp, epilog=shared.EPILOG)
 def ncb_send(
+    context: typer.Context,
     paths: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="PATH...", help="Files, folders and disks, or - for standard input.", show_default=False
+            metavar="PATH...",
+            help="Files, folders and disks; - for standard input; or udp://HOST:PORT for a live stream.",
+            show_default=False,
         ),
     ] = None,
     receivers: Annotated[
@@ -46,21 +50,24 @@ def ncb_send(
         ),
     ] = None,
     wait: Annotated[
-        float | None,
+        str | None,
         option(
             "--wait",
-            "SECONDS",
+            "TIME",
             "Wait no longer than this, and serve those present. Enter also ends the wait.",
         ),
     ] = None,
     rate: Annotated[
         str | None, option("--rate", "RATE", "A cap in bit/s, such as 50M.", show_default="adaptive")
     ] = None,
+    latency: Annotated[
+        str, option("--latency", "TIME", "How long a live stream's datagram may wait for repair.")
+    ] = f"{1000 * DEFAULT_LATENCY:g}ms",
     interface: shared.Interface = None,
     key_file: shared.KeyFile = None,
     timeout: Annotated[
-        float, option("--timeout", "SECONDS", "Give up on a receiver that is silent this long.", TRANSFER)
-    ] = DEFAULT_TIMEOUT,
+        str, option("--timeout", "TIME", "Give up on a receiver that is silent this long.", TRANSFER)
+    ] = f"{DEFAULT_TIMEOUT:g}s",
     follow_links: Annotated[
         bool, option("--follow-links", None, "Send what symlinks point to, and not the links.", TRANSFER)
     ] = False,
@@ -102,32 +109,46 @@ def ncb_send(
     verbose: shared.Verbose = False,
     version: shared.Version = False,
 ) -> None:
-    """Send files to every ncb-recv on the network at once."""
-    display = SenderDisplay(receivers, json=json, quiet=quiet, verbose=verbose)
-    transfer = partial(
-        send,
-        _source(paths or [], stream_name, from_command),
-        from_command=from_command,
-        follow_links=follow_links,
-        exclude=exclude or (),
-        compress=not no_compress,
-        receivers=receivers,
-        wait=wait,
-        timeout=timeout,
-        rate=parse_rate("--rate", rate),
-        fixed_rate=parse_rate("--fixed-rate", fixed_rate),
-        coding=Coding(scheme, g, partition, strategy, merge),
-        block_packets=block_packets,
-        packet_size=packet_size,
-        stream_name="stdin" if stream_name is None else stream_name,
-        group=group,
-        port=port,
-        interface=interface,
-        ttl=ttl,
-        key_file=key_file,
-    )
+    """Send files, or a live stream, to every ncb-recv on the network at once."""
+    live = any(map(is_udp_url, paths or []))
+    display = SenderDisplay(receivers, live=live, json=json, quiet=quiet, verbose=verbose)
+    group, port = shared.channel(group, port)
+    common: dict[str, Any] = {
+        "receivers": receivers,
+        "wait": parse_duration("--wait", wait),
+        "rate": parse_rate("--rate", rate),
+        "fixed_rate": parse_rate("--fixed-rate", fixed_rate),
+        "coding": Coding(scheme, g, partition, strategy, merge),
+        "block_packets": block_packets,
+        "packet_size": packet_size,
+        "group": group,
+        "port": port,
+        "interface": interface,
+        "ttl": ttl,
+        "key_file": key_file,
+    }
+    if paths and live:
+        if len(paths) > 1:
+            raise UsageError("a live stream is sent alone: give one udp://HOST:PORT and no paths")
+        shared.refuse_unused(context, _FOR_FILES, "is not for a live stream")
+        budget = parse_duration("--latency", latency) or 0.0
+        work = _supervise_live(partial(ncbroadcast.send_live, paths[0], latency=budget, **common), display)
+    else:
+        shared.refuse_unused(context, "latency", "is for a live stream from udp://HOST:PORT")
+        transfer = partial(
+            ncbroadcast.send,
+            _source(paths or [], stream_name, from_command),
+            from_command=from_command,
+            follow_links=follow_links,
+            exclude=exclude or (),
+            compress=not no_compress,
+            timeout=parse_duration("--timeout", timeout) or 0.0,
+            stream_name="stdin" if stream_name is None else stream_name,
+            **common,
+        )
+        work = _supervise(transfer, display)
     try:
-        raise typer.Exit(asyncio.run(_supervise(transfer, display)))
+        raise typer.Exit(asyncio.run(work))
     finally:
         display.close()
 
@@ -162,6 +183,18 @@ async def _supervise(transfer: Callable[..., Awaitable[Summary]], display: Sende
 
     summary = await transfer(on_event=on_event, start=keyboard.entered, stop=signals.stop)
     return OK if summary.ok else INTERRUPTED if signals.caught else FAILED
+
+
+async def _supervise_live(stream: Callable[..., Awaitable[object]], display: SenderDisplay) -> int:
+    signals = Signals()
+
+    def on_event(event: Event) -> None:
+        if isinstance(event, Listening):
+            signals.take_over()
+        display.show(event)
+
+    await stream(on_event=on_event, stop=signals.stop)
+    return signals.daemon_status
 
 
 def main() -> NoReturn:

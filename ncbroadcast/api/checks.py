@@ -1,6 +1,7 @@
 """What `send` and `receive` both check and announce before anything is sent."""
 
 import asyncio
+import inspect
 import io
 import os
 import threading
@@ -17,6 +18,7 @@ from ncbroadcast.storage.keys import read_key_file
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
+_LEAST_RATE = 64_000  # bit/s
 
 
 def require_between(option: str, value: float | None, low: float, high: float, unit: str = "") -> None:
@@ -25,6 +27,21 @@ def require_between(option: str, value: float | None, low: float, high: float, u
     if value is not None and not low <= value <= high:  # which NaN never is
         given = f"{value:,}".removesuffix(".0")
         raise UsageError(f"{option} is from {low:,} to {high:,}{unit and ' '}{unit}, not {given}")
+
+
+def require_sendable(
+    rate: float | None, fixed_rate: float | None, ttl: int, coding: object, on_event: object
+) -> None:
+    """What every kind of sender checks."""
+    require_between("--rate", rate, _LEAST_RATE, 10**12, "bit/s")
+    require_between("--fixed-rate", fixed_rate, _LEAST_RATE, 10**12, "bit/s")
+    if rate is not None and fixed_rate is not None:
+        raise UsageError("--rate is a cap and --fixed-rate the rate itself: give one of them")
+    require_between("--ttl", ttl, 0, 255)
+    if coding is not None and not hasattr(coding, "plan"):
+        raise UsageError(f"coding is a scheme such as Coding('rlnc'), not {coding!r}")
+    if inspect.iscoroutinefunction(on_event):
+        raise UsageError("on_event is called and never awaited: make it a plain function")
 
 
 def require_stream(stream: object, method: str) -> None:
@@ -62,4 +79,11 @@ def opening_events(chooser: Chooser, key: bytes | None, *, sending: bool) -> Ite
         yield Notice(
             "slow-kernel",
             "coding runs on numpy, which is slower: reinstall with a C compiler for the SIMD kernels",
+        )
+
+
+def port_notices(port: int, own_port: int) -> Iterator[Notice]:
+    if own_port != port:
+        yield Notice(
+            "port-taken", f"port {port} is taken here: feedback comes to {own_port}, and --sender cannot work"
         )

@@ -1,11 +1,10 @@
 """`send`: a source, a socket and the sender's state machine, put together."""
 
 import asyncio
-import inspect
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import aclosing
 from functools import partial
 from typing import BinaryIO
@@ -16,13 +15,15 @@ from ncbroadcast.api.checks import (
     in_background,
     load_key,
     opening_events,
+    port_notices,
     require_between,
+    require_sendable,
     require_stream,
 )
 from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.coding import Coding, Scheme
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Notice, Summary
+from ncbroadcast.events import Event, Summary
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival
@@ -35,7 +36,6 @@ from ncbroadcast.storage.files import FileSource
 from ncbroadcast.storage.pipes import PipeSource
 from ncbroadcast.wire.blocks import Layout
 
-_LEAST_RATE = 64_000  # bit/s
 _LEAST_WAIT = 0.5  # even receivers that are already running need a moment to join
 
 
@@ -76,15 +76,7 @@ async def send(
     require_between("--receivers", receivers, 1, limits.MAX_RECEIVERS)
     require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--timeout", timeout, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
-    require_between("--rate", rate, _LEAST_RATE, 10**12, "bit/s")
-    require_between("--fixed-rate", fixed_rate, _LEAST_RATE, 10**12, "bit/s")
-    if rate is not None and fixed_rate is not None:
-        raise UsageError("--rate is a cap and --fixed-rate the rate itself: give one of them")
-    require_between("--ttl", ttl, 0, 255)
-    if coding is not None and not hasattr(coding, "plan"):
-        raise UsageError(f"coding is a scheme such as Coding('rlnc'), not {coding!r}")
-    if inspect.iscoroutinefunction(on_event):
-        raise UsageError("on_event is called and never awaited: make it a plain function")
+    require_sendable(rate, fixed_rate, ttl, coding, on_event)
     wait = None if wait is None else max(wait, _LEAST_WAIT)
     key, scheme = load_key(key_file), coding or Coding()
     chooser = Chooser(group, port, interface)
@@ -120,7 +112,12 @@ async def send(
     with SenderStation(chooser, ttl, take) as station:
         if isinstance(opened, CommandSource):
             station.callback(opened.close)
-        for event in (*opening_events(chooser, key, sending=True), *_caveats(opened, port, station.port)):
+        caveats = opened.notices if isinstance(opened, FileSource) else ()
+        for event in (
+            *opening_events(chooser, key, sending=True),
+            *port_notices(port, station.port),
+            *caveats,
+        ):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
         sender.move_to(chooser.main.interface.address)
@@ -166,12 +163,3 @@ async def _open(
     if "" in source:
         raise UsageError("a path is empty: name a file or folder")
     return await in_background(partial(FileSource, source, follow_links=follow_links, exclude=exclude))
-
-
-def _caveats(source: Source, port: int, own_port: int) -> Iterator[Notice]:
-    if own_port != port:
-        yield Notice(
-            "port-taken", f"port {port} is taken here: feedback comes to {own_port}, and --sender cannot work"
-        )
-    if isinstance(source, FileSource):
-        yield from source.notices

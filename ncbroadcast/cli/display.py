@@ -1,4 +1,4 @@
-"""Shows events: as JSON for scripts, and on stderr as lines, with a live view on a terminal."""
+"""Shows events: as JSON for scripts, and on stderr as lines, with a view that is redrawn on a terminal."""
 
 import os
 import sys
@@ -7,16 +7,25 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import TYPE_CHECKING, TextIO
 
-from ncbroadcast.cli.text import duration, printable, quantity
+from ncbroadcast.cli.text import counted, duration, printable, quantity
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Listening, Notice, Progress, Started
+from ncbroadcast.events import Event, Listening, LiveStats, Notice, Progress, Started
 
 if TYPE_CHECKING:
-    from ncbroadcast.cli.live import LiveView
+    from ncbroadcast.cli.view import View
 
 _LOGGED_PROGRESS_INTERVAL = 5.0
 # The notices that --quiet keeps, since each says why something has failed or never will succeed.
-_FAILURE_NOTICES = {"on-complete", "send-failed", "version", "sealed", "unsealed", "wrong-key"}
+_FAILURE_NOTICES = {
+    "on-complete",
+    "gave-up",
+    "overloaded",
+    "send-failed",
+    "version",
+    "sealed",
+    "unsealed",
+    "wrong-key",
+}
 
 
 class Display(ABC):
@@ -25,17 +34,19 @@ class Display(ABC):
             raise UsageError("--quiet and --verbose contradict each other: drop one")
         self._json, self._quiet, self._verbose = json, quiet, verbose
         self._progress_logged_at = time.monotonic()
-        self._live: LiveView | None = None
+        self._view: View | None = None
         if sys.stderr.isatty() and not quiet and not (json and os.isatty(1)):
-            from ncbroadcast.cli import live  # rich is slow to import
+            from ncbroadcast.cli import view  # rich is slow to import
 
-            self._live = live.LiveView()
+            self._view = view.View()
 
     def show(self, event: Event) -> None:
         if self._json:
             _write_line(sys.stdout, _as_json(event))
         if isinstance(event, Progress):
             self._show_progress(event)
+        elif isinstance(event, LiveStats):
+            self._show_live(event)
         elif isinstance(event, Notice):
             self.say(f"Note: {event.message}", failure=event.kind in _FAILURE_NOTICES)
         elif isinstance(event, Listening):
@@ -49,8 +60,8 @@ class Display(ABC):
     def say(self, line: str, *, failure: bool = False) -> None:
         if self._quiet and not failure:
             return
-        if self._live:
-            self._live.print(printable(line), failure=failure)
+        if self._view:
+            self._view.print(printable(line), failure=failure)
         else:
             _write_line(sys.stderr, printable(line))
 
@@ -59,8 +70,8 @@ class Display(ABC):
             self.say(line)
 
     def end_transfer(self, transfer: str | None, dropped: dict[str, int]) -> None:
-        if self._live:
-            self._live.remove(transfer)
+        if self._view:
+            self._view.remove(transfer)
         if dropped:
             self.detail("Dropped: " + ", ".join(f"{count:,} {why}" for why, count in sorted(dropped.items())))
 
@@ -75,9 +86,28 @@ class Display(ABC):
         done = quantity(event.bytes, "B") + ("" if event.size is None else f" of {quantity(event.size, 'B')}")
         left = "" if event.seconds_left is None else f", {duration(event.seconds_left)} left"
         line = f"{done}, {quantity(event.bits_per_second, 'bit/s')}{left}"
-        if self._live:
-            self._live.update(event, line)
-        elif time.monotonic() - self._progress_logged_at > _LOGGED_PROGRESS_INTERVAL:
+        if self._view:
+            self._view.update(event, line)
+        else:
+            self._log_now_and_then(line)
+
+    def _show_live(self, stats: LiveStats) -> None:
+        amount = f"{counted(stats.datagrams, 'datagram')}, {stats.missed:,} missed"
+        delay = f"; repairs took {1000 * stats.repair_delay:.0f} ms" if stats.repaired else ""
+        quality = f"loss {stats.loss_before:.1%} before repair and {stats.loss_after:.2%} after{delay}"
+        if stats.ended:
+            self.end_transfer(stats.transfer, {})
+            self.say(f"The stream has ended: {amount}, airtime {stats.airtime:.2f}")
+            self.say(f"  {quality}")
+            return
+        lines = f"{quantity(stats.bits_per_second, 'bit/s')}, {amount}, airtime {stats.airtime:.2f}", quality
+        if self._view:
+            self._view.update_live(stats, lines)
+        else:
+            self._log_now_and_then("; ".join(lines))
+
+    def _log_now_and_then(self, line: str) -> None:
+        if time.monotonic() - self._progress_logged_at > _LOGGED_PROGRESS_INTERVAL:
             self._progress_logged_at = time.monotonic()
             self.say(line)
 

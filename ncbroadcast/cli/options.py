@@ -1,11 +1,14 @@
 """How options are declared and listed, and those that `ncb-send` and `ncb-recv` share."""
 
+import re
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperOption
 
 from ncbroadcast import __version__
+from ncbroadcast.errors import UsageError
+from ncbroadcast.net.channels import DEFAULT_PORT
 
 NETWORK, OUTPUT = "Network", "Output"
 
@@ -52,6 +55,29 @@ def _explanation(parameter: Any) -> str:
     return f"{parameter.help} [{default:{'g' if isinstance(default, float) else ''}}]"
 
 
+def channel(group: str, port: int) -> tuple[str, int]:
+    """`--group ADDRESS:PORT` gives both. An IPv6 address then goes in brackets."""
+    match = re.fullmatch(r"\[(.*)\](?::(.*))?|([^:]*):([^:]*)", group)
+    if match is None:
+        return group, port
+    address, own = match[1] or match[3] or "", match[4] if match[2] is None else match[2]
+    if own is None:
+        return address, port
+    if not (own.isascii() and own.isdigit() and len(own) < 6 and 0 < int(own) < 65_536):
+        raise UsageError(f"the port in --group {group} is not from 1 to 65535")
+    if port not in (DEFAULT_PORT, int(own)):
+        raise UsageError(f"--group {group} and --port {port} name different ports: drop one")
+    return address, int(own)
+
+
+def refuse_unused(context: typer.Context, names: str, reason: str) -> None:
+    """Refuses any of these options that was typed. One from the environment may be meant for other calls."""
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.name in names.split() and source and source.name == "COMMANDLINE":
+            raise UsageError(f"{parameter.opts[0]} {reason}: drop it")
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"ncbroadcast {__version__}")
@@ -66,7 +92,7 @@ Interface = Annotated[str | None, option("--interface", "NAME", "The interface t
 KeyFile = Annotated[
     str | None, option("--key-file", "FILE", "Encrypt and authenticate with a key from ncb keygen.")
 ]
-Group = Annotated[str, option("--group", "ADDRESS", "The IPv4 or IPv6 multicast group.", NETWORK)]
+Group = Annotated[str, option("--group", "ADDRESS", "The multicast group, with or without :PORT.", NETWORK)]
 Port = Annotated[int, option("--port", "N", "The UDP port.", NETWORK)]
 Json = Annotated[bool, option("--json", None, "Write events to stdout, one JSON object a line.", OUTPUT)]
 Quiet = Annotated[bool, option("--quiet", None, "Show failures only.", OUTPUT)]

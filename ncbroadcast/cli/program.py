@@ -60,6 +60,11 @@ class Signals:
         self.stop = asyncio.Event()
         self.caught: signal.Signals | None = None
 
+    @property
+    def daemon_status(self) -> int:
+        """Of a program that runs until it is stopped. A service manager's stop is no failure."""
+        return OK if self.caught == signal.SIGTERM else INTERRUPTED if self.caught else FAILED
+
     def take_over(self) -> None:
         """Call it in the event loop, once there are peers to tell. Until then a signal just ends us."""
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

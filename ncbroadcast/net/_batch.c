@@ -59,11 +59,12 @@ static int append_new(PyObject *list, PyObject *item)
 /* Undoes the kernel's coalescing. */
 static int append_segments(PyObject *datagrams, const char *bytes, size_t size, size_t segment)
 {
-    for (size_t step; size; bytes += step, size -= step) {
-        step = segment && segment < size ? segment : size;
+    do { /* at least once, since a datagram may be empty */
+        size_t step = segment && segment < size ? segment : size;
         if (append_new(datagrams, PyBytes_FromStringAndSize(bytes, step)))
             return 1;
-    }
+        bytes += step, size -= step;
+    } while (size);
     return 0;
 }
 

@@ -58,8 +58,14 @@ class Driver:
         self._events.put_nowait(Notice(kind, message))
 
     def alongside(self, work: Coroutine[None, None, None]) -> None:
-        """Runs until the machine finishes."""
+        """Runs until the machine finishes. What it raises, `events` raises."""
+
+        def pass_on_failure(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self._events.put_nowait(error)
+
         self._tasks.append(self._loop.create_task(work))
+        self._tasks[-1].add_done_callback(pass_on_failure)
 
     def when(self, signal: asyncio.Event | None, action: Callable[[], None]) -> None:
         async def wait(signal: asyncio.Event) -> None:

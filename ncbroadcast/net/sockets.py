@@ -7,7 +7,7 @@ import struct
 import sys
 import termios
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from ncbroadcast.errors import UsageError
 from ncbroadcast.net.channels import Channel
@@ -39,12 +39,8 @@ def sender_socket(channel: Channel, ttl: int) -> socket.socket:
     """On the group's port number if it is free, so that one firewall rule covers both ways."""
     with _opening(channel, RECEIVE_BUFFER) as sock:
         fit_send_buffer(sock, 0)
-        if channel.family == socket.AF_INET:
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _packed_address(channel))
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, bytes([ttl]))
-        else:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, channel.interface.number)
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+        _aim_multicast(sock, channel, ttl)
+        if channel.family == socket.AF_INET6:
             _enable(sock, _IP_FREEBIND)
         try:
             sock.bind(socket_address(channel, channel.interface.address, channel.port))
@@ -71,6 +67,27 @@ def group_socket(channel: Channel, source: str | None, buffer: int) -> socket.so
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, channel.interface.name.encode())
         sock.bind(socket_address(channel, channel.group, channel.port))
         _set_membership(sock, channel, source, join=True)
+        return sock
+
+
+def input_socket(channel: Channel) -> socket.socket:
+    """Bound to an address of this host, which is the channel's `group`. Raises OSError."""
+    with ExitStack() as stack:
+        sock = stack.enter_context(socket.socket(channel.family, socket.SOCK_DGRAM))
+        sock.setblocking(False)
+        _enable(sock, (socket.SOL_SOCKET, socket.SO_RCVBUF), RECEIVE_BUFFER)
+        sock.bind(socket_address(channel, channel.group, channel.port))
+        stack.pop_all()
+    return sock
+
+
+def output_socket(channel: Channel, *, multicast: bool) -> socket.socket:
+    with _opening(channel, 0) as sock:
+        _enable(
+            sock, (socket.SOL_SOCKET, socket.SO_SNDBUF), RECEIVE_BUFFER
+        )  # a whole block may leave at once
+        if multicast:
+            _aim_multicast(sock, channel, ttl=1)
         return sock
 
 
@@ -132,6 +149,15 @@ def _enable(sock: socket.socket, option: tuple[int, int], value: int = 1) -> Non
     if LINUX:
         with suppress(OSError):
             sock.setsockopt(*option, value)
+
+
+def _aim_multicast(sock: socket.socket, channel: Channel, ttl: int) -> None:
+    if channel.family == socket.AF_INET:
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _packed_address(channel))
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, bytes([ttl]))
+    else:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, channel.interface.number)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
 
 
 def _set_membership(sock: socket.socket, channel: Channel, source: str | None, *, join: bool) -> None:

@@ -12,6 +12,7 @@ from ncbroadcast.wire.forms import LEVEL, widest_within
 from ncbroadcast.wire.messages import Offer
 
 BLOCK_PACKETS = 1024  # within 2% of the fewest packets possible, at a decoding cost that stays small
+DEFAULT_LATENCY = 0.12  # as SRT's
 DEFAULT_TIMEOUT = 90.0  # outlasts a minute's freeze
 
 
@@ -32,6 +33,18 @@ class SenderSettings(NamedTuple):
     cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
 
 
+class LiveSettings(NamedTuple):
+    name: str
+    title: str
+    latency: float
+    packet_size: int
+    block_packets: int  # at most
+    scheme: Scheme | None = None  # None: RLNC, in rounds that allow for their own loss
+    rate: float | None = None  # bit/s
+    fixed_rate: bool = False
+    key: bytes | None = None
+
+
 class ReceiverSettings(NamedTuple):
     name: str
     identity: bytes  # the same again if this receiver is restarted
@@ -43,6 +56,8 @@ class ReceiverSettings(NamedTuple):
     key: bytes | None = None
     marks: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
     level: int = LEVEL  # lower only to stand in for an older release
+    wait: float | None = None  # for the first transfer or stream
+    unordered: bool = False
 
     def width_for(self, layout: Layout, offer: Offer) -> int | None:
         """The widest packets that fit here, of those that the sender can make."""

@@ -7,6 +7,7 @@ LINK_DOWN_AFTER = 4.0  # of silence: several of the slowest heartbeats
 HINT_AFTER = 6.0  # a silence is explained once it has lasted this long
 HEARTBEATS_PER_TIMEOUT = 8  # at least, so that a short timeout is not met by mere loss
 PROGRESS_INTERVAL = 0.25
+STATS_INTERVAL = 1.0  # of a live stream
 FAREWELLS = 8  # copies of a last message, which nobody will ask for again
 
 _SLOW_CALL_SECONDS = 600.0

@@ -13,19 +13,25 @@ from ncbroadcast.wire import index_set
 from ncbroadcast.wire.errors import ParseError
 from ncbroadcast.wire.fields import Field
 from ncbroadcast.wire.messages import (
+    Ask,
+    Beat,
     Close,
     Coded,
     Control,
     Data,
     Digests,
+    Health,
     Hello,
     Join,
     Message,
+    Needs,
     Offer,
     Poll,
     Report,
     Roster,
     Run,
+    Tune,
+    Welcome,
     Zeros,
 )
 
@@ -40,9 +46,15 @@ class Kind(IntEnum):
     DIGESTS = 7
     CLOSE = 8
     ZEROS = 9
+    BEAT = 10
+    WELCOME = 11
+    ASK = 12
     HELLO = 0x40  # from here on, receivers speak
     JOIN = 0x41
     REPORT = 0x42
+    TUNE = 0x43
+    NEEDS = 0x44
+    HEALTH = 0x45
 
 
 BLOCK_HEAD = struct.Struct("!IH")  # block, its packets
@@ -58,6 +70,12 @@ _CONTROL: dict[int, Any] = {
     Kind.HELLO: Hello,
     Kind.JOIN: Join,
     Kind.REPORT: Report,
+    Kind.BEAT: Beat,
+    Kind.WELCOME: Welcome,
+    Kind.ASK: Ask,
+    Kind.TUNE: Tune,
+    Kind.NEEDS: Needs,
+    Kind.HEALTH: Health,
 }
 _KINDS = {cls: kind for kind, cls in _CONTROL.items()}
 _REQUIRED = object()

@@ -151,7 +151,75 @@ class Report(NamedTuple):
     untouched: Annotated[int, integer(0, 1)] = 0
 
 
+_MARK = record(_BLOCK, _COUNT)  # a place in a live stream: a piece's number, and the datagrams before it
+_STAMP = _BLOCK
+_LIVE_PACKETS = integer(1, limits.MAX_LIVE_PACKETS)
+
+
+class Beat(NamedTuple):
+    """A live stream's standing invitation. Nothing before `floor` will be repaired any more."""
+
+    stamp: Annotated[int, _STAMP]
+    floor: Annotated[tuple[int, int], _MARK]
+    airtime: Annotated[int, _COUNT]
+    interval: Annotated[float, _DELAY]
+    cookie: Annotated[bytes | None, _ID] = None
+    host: Annotated[str, text(45)] = ""
+
+
+class Welcome(NamedTuple):
+    party: Annotated[bytes, _ID]
+    number: Annotated[int, integer(0, limits.MAX_RECEIVERS - 1)]
+    latency: Annotated[float, seconds(limits.MAX_LATENCY_SECONDS)]
+    start: Annotated[tuple[int, int], _MARK]
+    stamp: Annotated[int, _STAMP]
+    sender: Annotated[str, _LABEL]
+    title: Annotated[str, _LABEL]
+
+
+class Ask(NamedTuple):
+    """Asks some receivers what they need of one block of a live stream."""
+
+    receivers: Annotated[int, INDEX_SET]
+    block: Annotated[int, _BLOCK]
+    packets: Annotated[int, _LIVE_PACKETS]
+    stamp: Annotated[int, _STAMP]
+    copies: Annotated[int, integer(1, 4)] = 1
+
+
+class Tune(NamedTuple):
+    """Asks to join a live stream."""
+
+    name: Annotated[str, _LABEL]
+    largest: Annotated[int, integer(512, 65_535)]
+    cookie: Annotated[bytes | None, _ID] = None
+
+
+class Needs(NamedTuple):
+    stamp: Annotated[int, _STAMP]
+    block: Annotated[int, _BLOCK]
+    wants: Annotated[int, INDEX_SET]
+
+
+class Health(NamedTuple):
+    """A live receiver's counts since its welcome."""
+
+    stamp: Annotated[int, _STAMP]
+    held: Annotated[float, _DELAY]
+    seen: Annotated[int, _COUNT]
+    heard: Annotated[int, _COUNT]
+    heard_bytes: Annotated[int, _COUNT]
+    gaps: Annotated[int, _COUNT]
+    passed: Annotated[int, _COUNT]
+    missed: Annotated[int, _COUNT]
+    repaired: Annotated[int, _COUNT]
+    repair_delay: Annotated[float, _DELAY]
+    cookie: Annotated[bytes | None, _ID] = None
+    leaving: Annotated[int, integer(0, 1)] = 0
+
+
 HELLO = Hello(bytes(320))
 
-Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report
+Live = Beat | Welcome | Ask | Tune | Needs | Health
+Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report | Live
 Message = Data | Control

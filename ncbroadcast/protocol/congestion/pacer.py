@@ -1,6 +1,7 @@
 """Spaces the sender's bursts, and remembers when each one left."""
 
 from bisect import bisect_left
+from collections import deque
 from typing import NamedTuple
 
 from ncbroadcast.protocol.congestion import constants
@@ -25,6 +26,7 @@ class Pacer:
         self.total_bytes = self._small = 0
         self._log: list[Departure] = []
         self._idle, self._idling = 0.0, True
+        self._sleeps = deque([0.0], maxlen=constants.HABIT_WAKES)  # how late the latest wake-ups were
 
     def record(
         self, datagrams: list[bytes], last_sequence: int, rate: float, burst: float, now: float, *, data: bool
@@ -36,7 +38,11 @@ class Pacer:
         if self._idling:  # time without work earns no credit
             self._idle += max(0.0, now - self.ready_at)
             self.ready_at, self._idling = max(self.ready_at, now), False
-        self.ready_at = max(self.ready_at, now - constants.CATCH_UP_BURSTS * burst) + size / rate
+        elif self._log and now - self._log[-1].time > burst:
+            self._sleeps.append(min(now - self.ready_at, constants.HOME_SECONDS))
+        # A host that always wakes late must make that good, or it would take its own crawl for the link's.
+        catch_up = max(constants.CATCH_UP_BURSTS * burst, min(self._sleeps))
+        self.ready_at = max(self.ready_at, now - catch_up) + size / rate
         self._log.append(
             Departure(last_sequence, now, self.total_bytes, rate, self._small, self._idle, now, 0)
         )

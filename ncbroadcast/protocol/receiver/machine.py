@@ -1,26 +1,26 @@
 """The receiver's state machine: finds transfers, and runs a reception for each."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
-from ncbroadcast.protocol.machine import Address, Machine, Transmit
+from ncbroadcast.protocol.machine import Address, Transmit
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.reception import Reception, State
+from ncbroadcast.protocol.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 from ncbroadcast.wire import header
-from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import HELLO, ID_BYTES, Offer, Roster
+from ncbroadcast.wire.datagrams import Packet
+from ncbroadcast.wire.messages import Beat, Offer, Roster
 
 _HELLO_INTERVAL = 0.25
 _RESTART_SILENCE = 1.0  # a sender this quiet, whose files are offered anew from its host, has restarted
 _REMEMBERED_TRANSFERS = 1024
 
 
-class Receiver(Machine):
+class Receiver(ReceivingMachine):
     """Answers offers, and hands each transfer's datagrams to its `Reception`.
 
     It takes new transfers until it is interrupted or, with `once`, has an outcome. It finishes when its
@@ -34,16 +34,15 @@ class Receiver(Machine):
         entropy: Callable[[int], bytes],
         now: float,
     ) -> None:
-        super().__init__(settings.key)
-        self._open_sink, self._settings, self._entropy = open_sink, settings, entropy
+        super().__init__(settings, entropy)
+        self._open_sink = open_sink
         self._receptions: dict[bytes, Reception] = {}
         self._past: dict[bytes, None] = {}
-        self._transmits: deque[Transmit] = deque()
-        self._greeter = Writer(header.NO_TRANSFER, entropy(ID_BYTES), settings.key)
         self._hello_at = now if settings.sender else math.inf
         self._hint_at = now + HINT_AFTER
-        self._by_multicast = True
         self._taking = True  # new transfers
+        self._told_of_live = False
+        self._give_up_at = math.inf if settings.wait is None else now + settings.wait
 
     @property
     def finished(self) -> bool:
@@ -59,24 +58,8 @@ class Receiver(Machine):
         receiving = (each for each in self._receptions.values() if each.state is State.RECEIVING)
         return min((each.read_delay for each in receiving), default=0.0)
 
-    def attach(self, largest_datagram: int, marks: tuple[bytes, bytes]) -> None:
-        """Describes the interface that the next datagrams have come by."""
-        if (largest_datagram, marks) != (self._settings.largest_datagram, self._settings.marks):
-            self._settings = self._settings._replace(largest_datagram=largest_datagram, marks=marks)
-
-    def name_sender(self, host: str) -> None:
-        if self._settings.sender:
-            self._settings = self._settings._replace(sender=(host, self._settings.sender[1]))
-
-    def handle_unicast(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
-        """As `handle_datagrams`, for those that came to our own address and not to the group."""
-        self._by_multicast = False
-        self.handle_datagrams(datagrams, source, arrived, now)
-        self._by_multicast = True
-
     def handle_overflow(self, datagrams: int) -> None:
-        """The socket had no room for this many."""
-        self.outbox.dropped["overflow"] += datagrams
+        super().handle_overflow(datagrams)
         for reception in self._receptions.values():
             reception.reporter.overflows += datagrams
 
@@ -90,7 +73,12 @@ class Receiver(Machine):
         self._receptions.clear()
 
     def deadline(self) -> float:
-        return min(self._hello_at, self._hint_at, *(each.deadline() for each in self._receptions.values()))
+        return min(
+            self._hello_at,
+            self._hint_at,
+            self._give_up_at,
+            *(each.deadline() for each in self._receptions.values()),
+        )
 
     def advance(self, now: float) -> None:
         for reception in list(self._receptions.values()):
@@ -102,7 +90,11 @@ class Receiver(Machine):
         if now >= self._hello_at and self._settings.sender:
             self._hello_at = now + _HELLO_INTERVAL
             if self._needs_hello(now):
-                self._transmits.append(Transmit(self._greeter.write(HELLO), (self._settings.sender,)))
+                self._greet()
+        if now >= self._give_up_at:
+            self.outbox.notice("gave-up", f"no transfer began within {self._settings.wait:g} s")
+            self._give_up_at = math.inf
+            self.interrupt(now)
         if now >= self._hint_at:
             self._hint_at = math.inf
             cure = (
@@ -134,6 +126,11 @@ class Receiver(Machine):
                 reception is None and not isinstance(packet.message, Offer)
             ):
                 self.outbox.dropped["not-ours"] += 1
+                if isinstance(packet.message, Beat) and not self._told_of_live:
+                    self._told_of_live = True
+                    self.outbox.notice(
+                        "live", f"{source[0]} sends a live stream: take it with --out udp://HOST:PORT"
+                    )
             elif reception is None:
                 self._consider(packet, source, now)
             elif reception.admit(packet, arrived, now):
@@ -179,6 +176,7 @@ class Receiver(Machine):
                 earlier.abandon()
                 self.outbox.notice("restarted", f"{reception.offer.sender} has started again: resuming")
             reception.begin(number, self._open_sink(), now)
+            self._give_up_at = math.inf
         if number is not None:
             reception.report_soon(now)
         if status := dict(roster.dismissed).get(reception.party):

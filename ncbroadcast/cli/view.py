@@ -1,6 +1,8 @@
 """The part of a terminal that is redrawn: a bar for each transfer, and a row for each receiver."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -8,15 +10,17 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ncbroadcast.cli.text import printable, quantity
-from ncbroadcast.events import Peer, Progress
+from ncbroadcast.cli.text import in_natural_order, printable, quantity
+from ncbroadcast.events import LivePeer, LiveStats, Peer, Progress
+
+Row = TypeVar("Row", Peer, LivePeer)
 
 _ROWS = 12
 _NAME_WIDTH = 22  # of a name or an address, so that a row fits 80 columns
 _COLOURS = {"verified": "green", "lagging": "yellow", "silent": "yellow"}
 
 
-class LiveView:
+class View:
     """Everything is drawn as `Text`, so that no name is ever read as markup.
 
     The terminal may go away under a transfer, so no failure to draw is an error.
@@ -46,6 +50,11 @@ class LiveView:
         self._panels[progress.transfer] = Group(headline, *_receivers(progress))
         self._redraw()
 
+    def update_live(self, stats: LiveStats, captions: tuple[str, ...]) -> None:
+        rows = _live_receivers(stats.receivers) if stats.receivers else []
+        self._panels[stats.transfer] = Group(*map(Text, captions), *rows)
+        self._redraw()
+
     def remove(self, transfer: str | None) -> None:
         """Takes down one transfer, or with None all of them."""
         self._panels = {key: panel for key, panel in self._panels.items() if transfer not in (None, key)}
@@ -65,7 +74,7 @@ def _receivers(progress: Progress) -> list[RenderableType]:
     peers = progress.receivers
     if not peers:
         return []
-    shown = peers if len(peers) <= _ROWS else sorted(peers, key=_urgency)[:_ROWS]
+    shown = _most_urgent(peers, _urgency)
     table = Table("receiver", "address", "state", box=None, header_style="dim", pad_edge=False)
     table.add_column("stored", justify="right")
     table.add_column("loss", justify="right")
@@ -74,7 +83,26 @@ def _receivers(progress: Progress) -> list[RenderableType]:
         table.add_row(
             _clipped(peer.name), _clipped(peer.address), state, quantity(peer.bytes, "B"), f"{peer.loss:.1%}"
         )
-    return [table] if shown is peers else [table, Text(f"and {len(peers) - _ROWS} more", "dim")]
+    return [table, *_rest(len(peers))]
+
+
+def _live_receivers(peers: tuple[LivePeer, ...]) -> list[RenderableType]:
+    table = Table("receiver", "state", box=None, header_style="dim", pad_edge=False)
+    for heading in ("loss", "after repair", "repair delay"):
+        table.add_column(heading, justify="right")
+    for peer in _most_urgent(peers, lambda peer: (-peer.loss_after, -peer.loss_before)):
+        figures = f"{peer.loss_before:.1%}", f"{peer.loss_after:.2%}", f"{1000 * peer.repair_delay:.0f} ms"
+        table.add_row(_clipped(peer.name), Text(peer.status, _COLOURS.get(peer.status, "")), *figures)
+    return [table, *_rest(len(peers))]
+
+
+def _most_urgent(peers: Sequence[Row], urgency: Callable[[Row], tuple[float, float]]) -> list[Row]:
+    """As many as fit, in the order of their names."""
+    return sorted(sorted(peers, key=urgency)[:_ROWS], key=lambda peer: in_natural_order(peer.name))
+
+
+def _rest(count: int) -> list[Text]:
+    return [Text(f"and {count - _ROWS} more", "dim")] if count > _ROWS else []
 
 
 def _clipped(name: str) -> Text:

@@ -1,0 +1,120 @@
+"""`receive_live`: sockets and the live receiver's state machine, with a queue or a UDP port behind them."""
+
+import asyncio
+import os
+from collections import deque
+from collections.abc import AsyncGenerator, Callable
+from contextlib import ExitStack, aclosing, closing, suppress
+from functools import partial
+
+from ncbroadcast import limits
+from ncbroadcast.api.checks import PathLike, in_background
+from ncbroadcast.api.listening import injected_loss, set_up_receiver
+from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Event, Notice
+from ncbroadcast.net import sockets, udp
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
+from ncbroadcast.protocol.live.receiver import LiveReceiver
+from ncbroadcast.protocol.machine import Address
+from ncbroadcast.wire.messages import Welcome
+
+
+async def receive_live(
+    out: str | None = None,
+    *,
+    unordered: bool = False,
+    once: bool = False,
+    name: str | None = None,
+    timeout: float | None = None,
+    wait: float | None = None,
+    sender: str | None = None,
+    group: str = DEFAULT_GROUP,
+    port: int = DEFAULT_PORT,
+    interface: str | None = None,
+    key_file: PathLike | None = None,
+    receive_buffer: int = sockets.RECEIVE_BUFFER,
+    erasure: float = 0.0,
+    burst: float | None = None,
+    feedback_erasure: float = 0.0,
+    seed: int | None = None,
+    stop: asyncio.Event | None = None,
+) -> AsyncGenerator[bytes | Event, None]:
+    """Yields each message of stream after stream as `bytes`, among the events.
+
+    With `out`, messages go to that `udp://HOST:PORT` instead. A caller that falls more than the stream's
+    latency behind misses messages, as it would on a slow link.
+
+    Raises UsageError if the call cannot work, or `out` turns out to be the sender's input.
+    """
+    erasures = injected_loss(erasure, burst, feedback_erasure, seed)
+    channel = group, port, interface
+    setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
+    address = None if out is None else await in_background(partial(udp.UdpAddress.parse, out))
+    settings, inbox = setup.settings._replace(once=once, unordered=unordered), _Inbox()
+
+    def check(welcome: Welcome, source: Address) -> None:
+        inbox.latency = welcome.latency
+        if address and (inlet := udp.UdpAddress.of_peer(welcome.title)) and address.feeds(inlet, source[0]):
+            raise UsageError(
+                f"--out {address} is the sender's input, which would make a loop: use another port"
+            )
+
+    with ExitStack() as stack:
+        output = address and stack.enter_context(closing(udp.Output(address, setup.chooser, interface)))
+        deliver = output.send if output else inbox.put_message
+        receiver = LiveReceiver(deliver, settings, os.urandom, asyncio.get_running_loop().time())
+        receiver.on_welcome = check
+        if output:
+            output.on_error = lambda cause: inbox.put(
+                Notice("send-failed", f"cannot send to {address}: {cause}")
+            )
+        async with aclosing(inbox.merged_with(setup.run(receiver, stop, "a stream"))) as items:
+            async for item in items:
+                yield item
+
+
+class _Inbox:
+    """Messages and events for the caller, in order. It refuses messages while the caller is behind."""
+
+    def __init__(self) -> None:
+        self.latency = 0.0
+        self._items: deque[tuple[float, bytes | Event]] = deque()
+        self._bytes = 0
+        self._filled = asyncio.Event()
+        self._clock: Callable[[], float] = asyncio.get_running_loop().time
+
+    def put(self, item: bytes | Event) -> None:
+        self._items.append((self._clock(), item))
+        self._filled.set()
+
+    def put_message(self, message: bytes) -> bool:
+        behind = self._items and self._clock() - self._items[0][0] > self.latency
+        if behind or self._bytes > limits.MAX_LIVE_BYTES:
+            return False
+        self._bytes += len(message)
+        self.put(message)
+        return True
+
+    async def merged_with(self, events: AsyncGenerator[Event, None]) -> AsyncGenerator[bytes | Event, None]:
+        async def collect() -> None:
+            try:
+                async with aclosing(events):
+                    async for event in events:
+                        self.put(event)
+            finally:
+                self._filled.set()
+
+        task = asyncio.create_task(collect())
+        try:
+            while self._items or not task.done():
+                if not self._items:
+                    self._filled.clear()
+                    await self._filled.wait()
+                    continue
+                item = self._items.popleft()[1]
+                self._bytes -= len(item) if isinstance(item, bytes) else 0
+                yield item
+        finally:
+            task.cancel()
+            with suppress(asyncio.CancelledError):
+                await task

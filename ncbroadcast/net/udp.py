@@ -1,0 +1,118 @@
+"""The plain UDP ends of a live stream: `udp://HOST:PORT` as a sender's input or a receiver's output."""
+
+import errno
+import ipaddress
+import socket
+from collections.abc import Callable
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from ncbroadcast.errors import UsageError
+from ncbroadcast.net import sockets
+from ncbroadcast.net.channels import Channel, Chooser
+from ncbroadcast.net.endpoint import Endpoint
+from ncbroadcast.net.interfaces import list_interfaces
+
+_EXAMPLE = "udp://127.0.0.1:5000"
+
+
+class UdpAddress(NamedTuple):
+    ip: ipaddress.IPv4Address | ipaddress.IPv6Address
+    port: int
+
+    @classmethod
+    def parse(cls, url: str) -> "UdpAddress":
+        """`udp://@:5000`, as VLC writes it, and `udp://:5000` stand for every address of this host."""
+        try:
+            parts = urlsplit(url)
+            host, port = parts.hostname or "0.0.0.0", parts.port
+        except ValueError:
+            port = None
+        if not (port and parts.scheme == "udp"):
+            raise UsageError(f"{url} needs a host and a port from 1 to 65535, as in {_EXAMPLE}")
+        if parts.query or parts.fragment or parts.username or parts.path not in ("", "/"):
+            raise UsageError(f"{url} has more than a host and a port: write it as in {_EXAMPLE}")
+        try:
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+        except (OSError, ValueError):
+            raise UsageError(f"{host} in {url} is unknown: give an address, as in {_EXAMPLE}") from None
+        first = min(found, key=lambda each: each[0] != socket.AF_INET)  # localhost means 127.0.0.1 to most
+        return cls(ipaddress.ip_address(str(first[4][0]).partition("%")[0]), port)
+
+    @classmethod
+    def of_peer(cls, text: str) -> "UdpAddress | None":
+        """From what `str` made of one. A peer's text is never looked up."""
+        try:
+            parts = urlsplit(text)
+            return cls(ipaddress.ip_address(parts.hostname or ""), parts.port or 0)
+        except ValueError:
+            return None
+
+    def __str__(self) -> str:
+        return f"udp://{self.ip if self.ip.version == 4 else f'[{self.ip}]'}:{self.port}"
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET if self.ip.version == 4 else socket.AF_INET6
+
+    def feeds(self, source: "UdpAddress", host: str) -> bool:
+        """Whether what this host sends here comes to an input `source` on that host."""
+        if self.port != source.port or self.ip.is_multicast or source.ip.is_multicast:
+            return self == source
+        own = {
+            each.address for family in (socket.AF_INET, socket.AF_INET6) for each in list_interfaces(family)
+        }
+        target = self.ip if not self.ip.is_unspecified else ipaddress.ip_address("127.0.0.1")
+        here = target.is_loopback or str(target) in own
+        if source.ip.is_unspecified:
+            return str(target) == host or (here and host in own)
+        return target == source.ip and (host in own or not target.is_loopback)
+
+
+def open_input(address: UdpAddress, chooser: Chooser, interface: str | None) -> Endpoint:
+    if address.ip.is_multicast:
+        channel = _channel_of(address, chooser, interface)
+        return Endpoint(sockets.group_socket(channel, None, sockets.RECEIVE_BUFFER), channel)
+    channel = Channel(str(address.ip), address.port, address.family, chooser.main.interface)
+    try:
+        return Endpoint(sockets.input_socket(channel), channel)
+    except OSError as error:
+        cures = {
+            errno.EADDRINUSE: "its port is in use; stop the program that has it, or choose another port",
+            errno.EADDRNOTAVAIL: f"it is not an address of this host; give one that is, as in {_EXAMPLE}",
+        }
+        cause = cures.get(error.errno or 0, f"{error.strerror}; choose another port")
+        raise UsageError(f"cannot listen on {address}: {cause}") from None
+
+
+class Output:
+    """Sends each datagram as it is. One that the socket will not take is missed, and never waited for."""
+
+    def __init__(self, address: UdpAddress, chooser: Chooser, interface: str | None) -> None:
+        self.on_error: Callable[[str], None] = lambda cause: None  # once for each cause
+        self._errors: set[int | None] = set()
+        if address.ip.is_multicast:
+            channel = _channel_of(address, chooser, interface)
+        else:
+            channel = Channel(str(address.ip), address.port, address.family, chooser.main.interface)
+        self._socket = sockets.output_socket(channel, multicast=address.ip.is_multicast)
+        self._target = sockets.socket_address(channel, channel.group, channel.port)
+
+    def send(self, datagram: bytes) -> bool:
+        try:
+            self._socket.sendto(datagram, self._target)
+        except OSError as error:
+            if error.errno not in self._errors:
+                self._errors.add(error.errno)
+                self.on_error(str(error.strerror))
+            return False
+        return True
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _channel_of(address: UdpAddress, chooser: Chooser, interface: str | None) -> Channel:
+    if (str(address.ip), address.port) == chooser.main[:2]:
+        raise UsageError(f"{address} is the --group and --port of the coded stream itself: choose another")
+    return Chooser(str(address.ip), address.port, interface).main

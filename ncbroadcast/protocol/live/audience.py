@@ -1,0 +1,119 @@
+"""Who is listening to a live stream, and whom repairs are made for."""
+
+import hmac
+from collections.abc import Iterator
+from itertools import count
+from statistics import median_high, median_low
+
+from ncbroadcast import limits
+from ncbroadcast.events import Peer
+from ncbroadcast.protocol.live.listener import Listener
+from ncbroadcast.protocol.live.odds import Loss
+from ncbroadcast.protocol.machine import Address, Outbox
+from ncbroadcast.wire.messages import ID_BYTES
+
+FAILING = 0.05  # of the stream: missing more than this is no mere bad luck
+_HEALTH_INTERVAL, _HEALTH_INTERVAL_PER_LISTENER = 0.25, 0.001  # so at most a thousand reports a second
+_QUIET_INTERVALS, _GONE_INTERVALS = 5, 40
+_MOST_ASKED = 64  # for more, feedback would swamp the sender and save under 7% of the airtime
+_ASKABLE_ROUND_TRIP = 0.6  # of the budget
+_LAG_BELOW = 0.6  # of the median delivery
+_FIRST_REST, _LONGEST_REST = 3.0, 60.0  # before repairs are tried again on one that they did not help
+
+
+class Audience:
+    """A listener is served until it falls quiet, or lags: repairs would cost everyone and not help it.
+
+    Those served are `asked` what they lack, or, if an answer could not come in time, `insured` unasked.
+    """
+
+    def __init__(self, latency: float, secret: bytes, outbox: Outbox) -> None:
+        self.by_party: dict[bytes, Listener] = {}
+        self.asked: list[Listener] = []
+        self.insured: set[Loss] = set()
+        self.destinations: tuple[Address | None, ...] = (None,)
+        self.packet_size = limits.MAX_PACKET_SIZE  # the largest that all can take
+        self.stale = False
+        self._latency, self._secret, self._outbox = latency, secret, outbox
+        self._numbers: set[int] = set()
+        self._next_number = count()
+        self._judged_at = 0.0
+
+    @property
+    def health_interval(self) -> float:
+        return max(_HEALTH_INTERVAL, len(self.by_party) * _HEALTH_INTERVAL_PER_LISTENER)
+
+    @property
+    def confirmed(self) -> Iterator[Listener]:
+        return (each for each in self.by_party.values() if each.confirmed)
+
+    @property
+    def responsive(self) -> list[Listener]:
+        return [each for each in self.confirmed if not each.quiet]
+
+    def free_number(self) -> int | None:
+        if len(self._numbers) == limits.MAX_RECEIVERS:
+            return None
+        numbers = (number % limits.MAX_RECEIVERS for number in self._next_number)
+        return next(number for number in numbers if number not in self._numbers)
+
+    def add(self, listener: Listener) -> None:
+        self.by_party[listener.welcome.party] = listener
+        self._numbers.add(listener.welcome.number)
+        self.stale = True
+
+    def remove(self, listener: Listener, status: str, reason: str) -> None:
+        del self.by_party[listener.welcome.party]
+        self._numbers.remove(listener.welcome.number)
+        self.stale = True
+        if listener.confirmed:
+            self.announce(listener, status, reason)
+
+    def announce(self, listener: Listener, status: str, reason: str = "") -> None:
+        name, host, loss = listener.name, listener.address[0], listener.describe().loss_before
+        self._outbox.events.append(Peer(name, host, status, reason, 0, loss, listener.unicast))
+
+    def cookie(self, address: Address) -> bytes:
+        return hmac.digest(self._secret, repr(address).encode(), "sha256")[:ID_BYTES]
+
+    def locate(self, listener: Listener, cookie: bytes | None, source: Address) -> None:
+        """Unicast goes only to an address that has returned the cookie sent there."""
+        unicast = cookie is not None and hmac.compare_digest(cookie, self.cookie(source))
+        self.stale |= (unicast, source) != (listener.unicast, listener.address)
+        listener.unicast, listener.address = unicast, source
+
+    def review(self, now: float) -> None:
+        interval = self.health_interval
+        for listener in list(self.by_party.values()):
+            silence = now - listener.heard_at
+            listener.quiet = silence > _QUIET_INTERVALS * interval + listener.round_trip
+            if silence > _GONE_INTERVALS * interval:
+                self.remove(listener, "left", f"silent for {silence:.0f} s")
+        self._judge(now)
+        self.regroup()
+
+    def regroup(self) -> None:
+        present = [each for each in self.by_party.values() if not each.quiet]
+        served = [each for each in present if not each.lagging]
+        askable = _ASKABLE_ROUND_TRIP * self._latency if len(served) <= _MOST_ASKED else 0.0
+        self.asked = [each for each in served if each.round_trip < askable]
+        self.insured = {each.loss for each in served if each.round_trip >= askable}
+        self.destinations = (None, *dict.fromkeys(each.address for each in present if each.unicast))
+        self.packet_size = min((each.packet_size for each in present), default=limits.MAX_PACKET_SIZE)
+        self.stale = False
+
+    def _judge(self, now: float) -> None:
+        listeners = self.responsive
+        samples = {each: sample for each in listeners if (sample := each.sample(self._judged_at))}
+        if samples and 2 * len(samples) >= len(listeners):
+            self._judged_at = now
+            bar = FAILING + 2 * median_low(sample.missed for sample in samples.values())
+            for listener, sample in samples.items():
+                failed = sample.missed > bar and not listener.lagging
+                listener.failures = listener.failures + 1 if failed else 0
+        typical = median_high([1 - each.loss.rate for each in listeners] or [0.0])
+        for listener in listeners:
+            if listener.failures >= 2:
+                listener.rest = min(_LONGEST_REST, max(_FIRST_REST, 2 * listener.rest))
+                listener.failures, listener.rest_until = 0, now + listener.rest
+            listener.lagging = now < listener.rest_until or 1 - listener.loss.rate < _LAG_BELOW * typical
