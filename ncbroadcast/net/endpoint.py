@@ -120,7 +120,7 @@ class Endpoint:
             sockaddr = _sockaddr(self.channel.family, *address, *self._scope)
             return _batch.send(self.socket.fileno(), datagrams, sockaddr, segmenting)
         size = len(datagrams[0])
-        most = min(_SEGMENTS, _SEGMENTED_BYTES // size) if segmenting else 1
+        most = min(_SEGMENTS, _SEGMENTED_BYTES // size or 1) if segmenting and size else 1
         equals = list(takewhile(lambda datagram: len(datagram) == size, datagrams[:most]))
         segments = [(*sockets.UDP_SEGMENT, struct.pack("H", size))] if len(equals) > 1 else []
         return len(equals), self.socket.sendmsg(equals, segments, 0, (*address, *self._scope))

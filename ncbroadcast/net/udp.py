@@ -1,5 +1,6 @@
 """The plain UDP ends of a live stream: `udp://HOST:PORT` as a sender's input or a receiver's output."""
 
+import asyncio
 import errno
 import ipaddress
 import socket
@@ -14,6 +15,7 @@ from ncbroadcast.net.endpoint import Endpoint
 from ncbroadcast.net.interfaces import list_interfaces
 
 _EXAMPLE = "udp://127.0.0.1:5000"
+_FULL_RETRY = 0.002
 
 
 class UdpAddress(NamedTuple):
@@ -86,7 +88,7 @@ def open_input(address: UdpAddress, chooser: Chooser, interface: str | None) -> 
 
 
 class Output:
-    """Sends each datagram as it is. One that the socket will not take is missed, and never waited for."""
+    """Sends datagrams as they are, a turn's worth at a time. While the socket is full, more are refused."""
 
     def __init__(self, address: UdpAddress, chooser: Chooser, interface: str | None) -> None:
         self.on_error: Callable[[str], None] = lambda cause: None  # once for each cause
@@ -95,21 +97,33 @@ class Output:
             channel = _channel_of(address, chooser, interface)
         else:
             channel = Channel(str(address.ip), address.port, address.family, chooser.main.interface)
-        self._socket = sockets.output_socket(channel, multicast=address.ip.is_multicast)
-        self._target = sockets.socket_address(channel, channel.group, channel.port)
+        self._endpoint = Endpoint(sockets.output_socket(channel, multicast=address.ip.is_multicast), channel)
+        self._loop = asyncio.get_running_loop()
+        self._batch: list[bytes] = []
+        self._pending: asyncio.Handle | None = None
+        self._full = False
 
     def send(self, datagram: bytes) -> bool:
-        try:
-            self._socket.sendto(datagram, self._target)
-        except OSError as error:
-            if error.errno not in self._errors:
-                self._errors.add(error.errno)
-                self.on_error(str(error.strerror))
-            return False
-        return True
+        if not self._full:
+            self._batch.append(datagram)
+            self._pending = self._pending or self._loop.call_soon(self._flush)
+        return not self._full
 
     def close(self) -> None:
-        self._socket.close()
+        self._flush()
+        if self._pending:
+            self._pending.cancel()
+        self._endpoint.socket.close()
+
+    def _flush(self) -> None:
+        if self._pending:
+            self._pending.cancel()
+        self._endpoint.queue(self._batch, None)
+        self._batch, self._full = [], not self._endpoint.flush()
+        self._pending = self._loop.call_later(_FULL_RETRY, self._flush) if self._full else None
+        if (error := self._endpoint.send_error) and error.errno not in self._errors:
+            self._errors.add(error.errno)
+            self.on_error(str(error.strerror))
 
 
 def _channel_of(address: UdpAddress, chooser: Chooser, interface: str | None) -> Channel:

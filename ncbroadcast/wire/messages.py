@@ -214,6 +214,7 @@ class Health(NamedTuple):
     missed: Annotated[int, _COUNT]
     repaired: Annotated[int, _COUNT]
     repair_delay: Annotated[float, _DELAY]
+    lag: Annotated[float, _DELAY]
     cookie: Annotated[bytes | None, _ID] = None
     leaving: Annotated[int, integer(0, 1)] = 0
 

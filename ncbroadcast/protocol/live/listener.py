@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from statistics import median_low
 from typing import NamedTuple
 
 from ncbroadcast.events import LivePeer
@@ -46,6 +47,7 @@ class Listener:
         self.failures = 0  # samples in a row in which it missed much, and most did not
         self.rest, self.rest_until = 0.0, 0.0  # while lagging
         self._readings: deque[Reading] = deque(maxlen=_READINGS)
+        self._round_trips: deque[float] = deque(maxlen=5)
         self._sent = self._lost = self._runs = 0.0
         self._total_sent = self._total_lost = 0
 
@@ -54,12 +56,16 @@ class Listener:
         return bool(self._readings)
 
     @property
+    def lag(self) -> float:
+        return self._readings[-1].health.lag
+
+    @property
     def feedback_loss(self) -> float:
         return 1 - self.heard / self.sequence if self.sequence else 0.0
 
     def handle_round_trip(self, seconds: float) -> None:
-        first = self.least_round_trip == math.inf
-        self.round_trip += (seconds - self.round_trip) / (1 if first else 8)
+        self._round_trips.append(seconds)
+        self.round_trip = median_low(self._round_trips)
         self.least_round_trip = min(self.least_round_trip, seconds)
 
     def handle_reading(self, reading: Reading) -> None:

@@ -81,11 +81,12 @@ class Outflow:
                 soonest = min(
                     soonest, self._ready_at if block.mixes else 0.0 if block.must_ask else block.due
                 )
-        return min(soonest, self._ready_at) if self._unsent else soonest
+        return min(soonest, self._new_at) if self._unsent else soonest
 
     def poll(self, now: float) -> Iterator[Message]:
         budget = _BURST_PACKETS
-        while self._unsent and budget and now >= self._ready_at:
+        due = self._unsent and now >= self._new_at
+        while due and self._unsent and budget and now >= self._ready_at:
             budget -= 1
             yield self._paced(self._pop_unsent(), now)
         for block in self.blocks.values():
@@ -95,6 +96,12 @@ class Outflow:
                 yield self._paced(repairs, now)
             if block.must_ask and not block.mixes:
                 yield from block.ask(self._timing, now)
+
+    @property
+    def _new_at(self) -> float:
+        """When the oldest unsent packet may leave."""
+        block, _, came_at = self._unsent[0]
+        return max(self._ready_at, came_at + self._timing.gather * (block is self._filling))
 
     def _is_sent(self, block: LiveBlock) -> bool:
         return not self._unsent or self._unsent[0][0].first > block.first

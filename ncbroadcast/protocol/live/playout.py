@@ -60,7 +60,8 @@ class Playout:
             self._wholes[first] = _Whole(stop, now + time_left, kept)
             self._held_bytes += _BOOKKEEPING + len(kept or b"")
             heapq.heappush(self._waiting, first)
-        self.release(now)
+        if self._waiting and (self._waiting[0] <= self.cursor or self._held_bytes > limits.MAX_LIVE_BYTES):
+            self.release(now)
 
     def release(self, now: float) -> None:
         while self._waiting:

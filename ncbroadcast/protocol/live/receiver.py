@@ -108,6 +108,8 @@ class LiveReceiver(ReceivingMachine):
     ) -> None:
         stranger = self._settings.sender is not None and source[0] != self._settings.sender[0]
         mean_size = size / sum(packet.sequences.bit_count() for packet in packets)
+        if self._playing:
+            self._playing[1].handle_lag(now - arrived)
         for packet in packets if self._taking else ():
             playing = (
                 self._playing if self._playing and self._playing[0].transfer == packet.transfer else None
@@ -143,7 +145,7 @@ class LiveReceiver(ReceivingMachine):
             self._begin(contact, message, packet, now)
 
     def _would_switch(self, source: Address, now: float) -> bool:
-        """A new stream from the very socket of the one that is playing means that its sender has restarted."""
+        """A new stream from the very socket of the one that is playing means a restart."""
         contact = self._playing and self._playing[0]
         return not contact or source == contact.address or now - contact.heard_at > _SWITCH_AFTER
 
@@ -205,9 +207,7 @@ class LiveReceiver(ReceivingMachine):
             self.outbox.notice("gave-up", f"no stream began within {self._settings.wait:g} s")
         elif now >= self._hint_at:
             self._hint_at = math.inf
-            self.outbox.notice(
-                "no-sender", "no live stream is heard yet: check --group, --port and firewalls"
-            )
+            self.outbox.notice("no-sender", "no stream is heard yet: check --group, --port and firewalls")
 
     def _watch_playing(self, contact: _Contact, tuner: Tuner, now: float) -> None:
         silence, sender = now - contact.heard_at, tuner.welcome.sender

@@ -37,9 +37,13 @@ class Recovery:
                     if not block.heard >> index & 1:
                         packet = bytes(part[1][at : at + size])
                         yield first + index, packet, False
-                        yield from self._decoded(first, block, self._add_source(block, index, packet))
+                        self._add_source(block, index, packet)
             elif ~block.heard & part[0] and (decoder := self._decoder(block, data)):
-                yield from self._decoded(first, block, decoder.add_mix(*part))
+                decoder.add_mix(*part)
+        if block.decoder and (decoded := block.decoder.decoded & ~block.heard):
+            block.heard |= decoded
+            for index in indices(decoded):
+                yield first + index, block.decoder.packet(index), True
         while self._size > limits.MAX_LIVE_BYTES:
             self._drop(next(iter(self._blocks)))
 
@@ -54,14 +58,13 @@ class Recovery:
         for first in sorted(each for each in self._blocks if each <= piece)[:-1]:
             self._drop(first)
 
-    def _add_source(self, block: _Block, index: int, packet: bytes) -> int:
+    def _add_source(self, block: _Block, index: int, packet: bytes) -> None:
         block.heard |= 1 << index
         if block.decoder is None:
             block.sources[index] = packet
             self._grow(block, len(packet) + 100)
         elif index < block.shape[0] and len(packet) <= block.shape[1]:
-            return block.decoder.add_sources(index, packet.ljust(block.shape[1], b"\0"))
-        return 0
+            block.decoder.add_sources(index, packet.ljust(block.shape[1], b"\0"))
 
     def _decoder(self, block: _Block, data: Data) -> Decoder | None:
         packets, size = data.packets, data.packet_size
@@ -71,12 +74,6 @@ class Recovery:
             while block.sources:
                 self._add_source(block, *block.sources.popitem())
         return block.decoder if block.shape == (packets, size) else None
-
-    def _decoded(self, first: int, block: _Block, decoded: int) -> Iterator[tuple[int, bytes, bool]]:
-        if block.decoder and (new := decoded & ~block.heard):
-            block.heard |= new
-            for index in indices(new):
-                yield first + index, block.decoder.packet(index), True
 
     def _grow(self, block: _Block, size: int) -> None:
         block.size += size

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from statistics import median_low
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
@@ -185,7 +186,7 @@ class LiveSender(Machine):
         round_trip = max(0.0, waited - (message.held if isinstance(message, Health) else 0.0))
         listener.handle_round_trip(round_trip)
         if not listener.lagging:
-            self._timing.handle_jitter(round_trip - listener.least_round_trip)
+            self._timing.jitters.add(round_trip - listener.least_round_trip, now)
         if isinstance(message, Health):
             sent, joined = message.seen - self._answers, not listener.confirmed
             listener.handle_reading(Reading(message, sent, arrived - waited, arrived, round_trip))
@@ -194,7 +195,7 @@ class LiveSender(Machine):
             if message.leaving:
                 self._audience.remove(listener, "left", "it was stopped")
         else:
-            self._timing.handle_response(round_trip + now - arrived)
+            self._timing.responses.add(round_trip + now - arrived, now)
             if block := self._outflow.blocks.get(message.block):
                 block.handle_needs(listener, message)
 
@@ -207,7 +208,8 @@ class LiveSender(Machine):
             governor.update([each for each in audience.responsive if not each.lagging], now)
         outflow.rate = min(governor.cap, (self._settings.rate or math.inf) / 8 / len(audience.destinations))
         longest = max((each.round_trip for each in audience.asked), default=None)
-        self._timing.update(longest, capped=outflow.rate < math.inf)
+        lag = median_low([each.lag for each in audience.responsive] or [0.0])
+        self._timing.update(longest, lag, now, capped=outflow.rate < math.inf)
         if now >= self._stats_at:
             self._stats_at += STATS_INTERVAL * (1 + (now - self._stats_at) // STATS_INTERVAL)
             self._warn_of_overload(now)

@@ -2,14 +2,31 @@
 
 from collections import deque
 
-_SAMPLES, _HIGH = 200, 0.95  # a round must usually wait for its slowest answer
+_SAMPLES, _MEMORY = 200, 1.0
+_HIGH = 0.95  # a round must usually wait for its slowest answer
 _SHORTEST_ROUND = 0.004  # timers and schedulers are not finer than this
 _MARGIN = 0.02  # of the budget: for encoding and decoding
 _LONGEST_FILL = 0.5  # seconds, whatever the budget: longer blocks would save little
 _SHORTEST_FILL, _UNASKED_FILL, _CAPPED_FILL = 0.2, 0.9, 0.5  # of the budget
+_USUAL_LAG = 0.0005  # how long an idle host leaves a datagram in its socket
+_GATHER_PER_LAG, _LONGEST_GATHER = 20, 0.3  # the latter is a share of the budget
 # Rounds of feedback to leave time for, and the share of the budget that they may take. A scheme that is
 # sent as planned does not allow for loss, and so takes more.
 _HEDGED_ROUNDS, _PLANNED_ROUNDS = (4, 0.35), (8, 0.6)
+
+
+class Recent:
+    """Samples of the last second, so that one bad moment is soon forgotten."""
+
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)
+
+    def add(self, seconds: float, now: float) -> None:
+        self._samples.append((seconds, now))
+
+    def high(self, now: float) -> float:
+        recent = sorted(seconds for seconds, time in self._samples if time > now - _MEMORY)
+        return recent[int(_HIGH * len(recent))] if recent else 0.0
 
 
 class Timing:
@@ -20,22 +37,18 @@ class Timing:
         self.round = _SHORTEST_ROUND  # from a question to nearly all of its answers
         self.usable = latency  # after a datagram came, the time in which a repair may still leave
         self.fill = _SHORTEST_FILL * latency  # for which a block takes new datagrams
+        self.gather = 0.0  # for which new packets wait to leave together
         self._rounds, self._share = _HEDGED_ROUNDS if hedged else _PLANNED_ROUNDS
-        self._responses: deque[float] = deque(maxlen=_SAMPLES)
-        self._jitters: deque[float] = deque(maxlen=_SAMPLES)
+        self.responses = Recent()  # from a question to each answer
+        self.jitters = Recent()  # how far round trips were above their least; a repair may be as late
 
-    def handle_response(self, seconds: float) -> None:
-        self._responses.append(seconds)
-
-    def handle_jitter(self, seconds: float) -> None:
-        """A round trip was this much longer than its least. A repair may be held up as long."""
-        self._jitters.append(seconds)
-
-    def update(self, longest_round_trip: float | None, *, capped: bool) -> None:
-        """`longest_round_trip` is among those that are asked, if any are."""
+    def update(self, longest_round_trip: float | None, lag: float, now: float, *, capped: bool) -> None:
+        """`longest_round_trip` is among those that are asked, if any are. `lag` is the typical host's."""
         latency = self.latency
-        self.round = min(latency, max(_SHORTEST_ROUND, longest_round_trip or 0.0, _high(self._responses)))
-        self.usable = max(latency / 2, (1 - _MARGIN) * latency - _high(self._jitters))
+        # Waking costs a host more than a packet does, so hosts that fall behind are woken less often.
+        self.gather = min(_LONGEST_GATHER * latency, _GATHER_PER_LAG * max(0.0, lag - _USUAL_LAG))
+        self.round = min(latency, max(_SHORTEST_ROUND, longest_round_trip or 0.0, self.responses.high(now)))
+        self.usable = max(latency / 2, (1 - _MARGIN) * latency - self.jitters.high(now))
         if longest_round_trip is None:
             fill = _UNASKED_FILL * self.usable
         else:
@@ -43,7 +56,3 @@ class Timing:
             fill = self.usable - rounds * self.round
         longest = min(_LONGEST_FILL, latency * (_CAPPED_FILL if capped else 1))
         self.fill = min(longest, max(_SHORTEST_FILL * latency, fill))
-
-
-def _high(samples: deque[float]) -> float:
-    return sorted(samples)[int(_HIGH * len(samples))] if samples else 0.0

@@ -17,6 +17,7 @@ from ncbroadcast.wire.replay import ReplayWindow
 
 _LEAST_CLOCK_PERIOD = 1.0  # several beats, and longer than any pause of an access point
 _LONGEST_COUNTED_GAP = 4096
+_LAG_MEMORY = 64  # reads
 
 
 class Tuner:
@@ -31,7 +32,7 @@ class Tuner:
         self._transfer, self._started_at = packet.transfer.hex(), now
         self._window, self._first_sequence = ReplayWindow(packet.sequence), packet.sequence
         self._heard = self._gaps = self._repaired = 0
-        self._total_delay = self._airtime = 0.0
+        self._total_delay = self._airtime = self._lag = 0.0
         self._clock = SenderClock(welcome.stamp, now, max(_LEAST_CLOCK_PERIOD, 2 * welcome.latency))
         self._beat = welcome.stamp, now
         self._answered = -1, -1  # the stamp and the block of the last question
@@ -48,17 +49,25 @@ class Tuner:
         self.heard_bytes += round(fresh * (size + FRAMING_BYTES))
         return bool(fresh)
 
+    def handle_lag(self, seconds: float) -> None:
+        """Datagrams have waited this long in the socket."""
+        self._lag += (seconds - self._lag) / _LAG_MEMORY
+
     def handle_data(self, data: Data, arrived: float, now: float) -> None:
         if data.packets > limits.MAX_LIVE_PACKETS or data.packet_size > limits.MAX_PACKET_SIZE:
             return
+        latency, put, stamp = self.welcome.latency, self.playout.put, None
         for number, packet, repaired in self._recovery.feed(self._unwrap(data.block), data):
-            if piece := pieces.parse(packet):
-                if not repaired:
-                    self._clock.handle_stamp(piece.stamp, arrived)
-                age = max(0.0, self._clock.age(piece.stamp, now))
-                if repaired and age <= self.welcome.latency:
-                    self._repaired, self._total_delay = self._repaired + 1, self._total_delay + age
-                self.playout.put(number, piece, self.welcome.latency - age, now)
+            if (piece := pieces.parse(packet)) is None:
+                continue
+            age = max(0.0, self._clock.age(piece.stamp, now))
+            if not repaired:
+                stamp = piece.stamp
+            elif age <= latency:
+                self._repaired, self._total_delay = self._repaired + 1, self._total_delay + age
+            put(number, piece, latency - age, now)
+        if stamp is not None:
+            self._clock.handle_stamp(stamp, arrived)
 
     def handle_beat(self, beat: Beat, arrived: float, now: float) -> None:
         self._clock.handle_stamp(beat.stamp, arrived)
@@ -88,6 +97,7 @@ class Tuner:
             missed=self.playout.missed,
             repaired=self._repaired,
             repair_delay=self._total_delay / max(1, self._repaired),
+            lag=self._lag,
             cookie=cookie,
         )
 
