@@ -1,6 +1,7 @@
 # One sender and some lossy receivers, on a network that reaches nothing else. See docs/deployment.md.
 #   docker compose up
 #   RECEIVERS=12 ERASURE=0.3 SCHEME=rlnc FILE=./disk.img docker compose up
+#   LIVE=1 docker compose up
 
 x-common: &common
   image: ${NCB_IMAGE:-ncbroadcast}
@@ -26,6 +27,7 @@ services:
       RECEIVERS: ${RECEIVERS:-4}
       ERASURE: ${ERASURE:-0.2}
       FILE: ${FILE:-}
+      LIVE: ${LIVE:-0}
       SIZE: ${SIZE:-30M}
       NCB_SCHEME: ${SCHEME:-auto}
       NCB_RATE: ${RATE:-}

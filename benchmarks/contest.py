@@ -16,6 +16,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.air import PRESETS, attach
 from ncbroadcast.storage.holes import data_chunks
 from tests.support.lan import Lan
 
@@ -39,10 +40,13 @@ class Case:
     timeout: float = 60.0
     make: Callable[[Path], object] | None = None  # writes the source, in place of random bytes
     age: Callable[[Path, Path, int], object] | None = None  # makes a receiver's old copy from the source
+    mtu: int = 1500
+    air: str = ""  # the name of a cell or a long path, in place of `mbit`
+    gathers: bool = False  # whether ncb is not told how many receivers there are
     scratch: str = "/dev/shm"
 
     def __str__(self) -> str:
-        link = f"{self.mbit:,g} Mbit/s" if self.mbit else "no limit"
+        link = f"{self.mbit:,g} Mbit/s" if self.mbit else self.air or "no limit"
         loss = f"{self.loss:.0%} loss" + (" both ways" if self.feedback_loss else "")
         return f"{self.receivers} receivers, {loss}, {link}, {self.megabytes} MB"
 
@@ -68,10 +72,12 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
     hosts, size = range(1, case.receivers + 1), case.megabytes * 10**6
     with (
         tempfile.TemporaryDirectory(dir=case.scratch) as scratch,
-        Lan([case.loss] * case.receivers, case.mbit, case.feedback_loss) as lan,
+        Lan([case.loss] * case.receivers, case.mbit, case.feedback_loss, case.mtu) as lan,
     ):
         file = Path(scratch, "file.bin")
         (case.make or partial(write_random, megabytes=case.megabytes))(file)
+        if case.air:
+            attach(lan, PRESETS[case.air])
         if case.port_mbit:
             lan.limit_port(1, case.port_mbit)
         receivers = []
@@ -81,7 +87,7 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
                 case.age(file, Path(scratch, str(host), file.name), host)
             command = _receive_command(tool, case, host, Path(scratch, str(host), file.name))
             receivers.append(lan.start(host, shlex.split(command), **_QUIET))
-        _await_idle(receivers)
+        await_idle(receivers)
         with meanwhile(lan):
             started = time.monotonic()
             sender = lan.start(0, shlex.split(_send_command(tool, case, file)), **_QUIET)
@@ -114,7 +120,7 @@ def _is_same(first: Path, second: Path) -> bool:
         )
 
 
-def _await_idle(processes: list[subprocess.Popen[bytes]]) -> None:
+def await_idle(processes: list[subprocess.Popen[bytes]]) -> None:
     """Until the receivers have started up, however many there are."""
     watched, used = [psutil.Process(process.pid) for process in processes], -1.0
     for _ in range(300):
@@ -138,12 +144,14 @@ def _send_command(tool: str, case: Case, file: Path) -> str:
     """The peers get the best settings found, and are told the link's rate; NORM is told the loss too."""
     if tool == ZSTD_PIPE:
         return _send_command("udpcast", case, file) + " --pipe 'zstd -3 -c'"
-    payload_mbit, hosts = 0.95 * case.mbit, range(1, case.receivers + 1)
+    mbit = PRESETS[case.air].multicast_mbit if case.air else case.mbit
+    count = "" if case.gathers else f"--receivers {case.receivers}"
+    payload_mbit, hosts = 0.95 * mbit, range(1, case.receivers + 1)
     return {
-        "ncb": f"ncb-send {file} --receivers {case.receivers} {case.send_options}",
+        "ncb": f"ncb-send {file} {count} {case.send_options}",
         "udpcast": f"udp-sender --file {file} --interface eth0 --nokbd --no-progress --full-duplex "
         f"--rexmit-hello-interval 50 --min-receivers {case.receivers} "
-        + (f"--max-bitrate {case.mbit * 1000:.0f}k" if case.mbit else ""),
+        + (f"--max-bitrate {mbit * 1000:.0f}k" if mbit else ""),
         "UFTP": f"uftp -I eth0 -R {int(payload_mbit * 1000) or -1} -b 1420 -B 4194304 -r 0.02:0.01:1 -s 50 "
         f"-H {','.join(f'0x{host:08x}' for host in hosts)} {file}",
         "NORM": f"normCast id 1 send {file} addr 239.77.0.1/6003 interface eth0 "

@@ -6,12 +6,14 @@ from pathlib import Path
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def publish(name: str, header: list[str], rows: list[list[str]], *, write: bool) -> None:
-    """Prints the table, and with `write` replaces the one between its markers in docs/performance.md."""
+def publish(
+    name: str, header: list[str], rows: list[list[str]], *, write: bool, page_name: str = "performance.md"
+) -> None:
+    """Prints the table, and with `write` replaces the one between its markers in a page of the manual."""
     table = "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
     print(table)
     if write:
-        page, marker = DOCS / "performance.md", f"<!-- {name} -->"
+        page, marker = DOCS / page_name, f"<!-- {name} -->"
         text, count = re.subn(
             f"{marker}.*?{marker}",
             lambda _: f"{marker}\n\n{table}\n\n{marker}",

@@ -1,6 +1,9 @@
 """A receiver's container: runs `ncb-recv --once`, and stays until the sender's container is done."""
 
+import re
+import select
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -8,7 +11,10 @@ from contextlib import suppress
 from group import settled_link_local_address
 from roll_call import report_to
 
+from ncbroadcast.cli.demo_stream import Monitor
+
 _FINISH_SECONDS = 2.0
+_READ_INTERVAL = 0.01
 
 
 def main() -> int:
@@ -24,13 +30,29 @@ def main() -> int:
             return 1
         if any(":" in option for option in options):
             settled_link_local_address()
-        # --overwrite, since an earlier run may have left a different file of the same name.
-        process = subprocess.Popen(["ncb-recv", "--once", "--overwrite", *options])
+        monitor = Monitor() if "--live" in options else None
+        if monitor:
+            options[options.index("--live")] = f"--out={monitor.url}"
+        process = subprocess.Popen(["ncb-recv", "--once", "--name", _own_name(connection), *options])
         with suppress(KeyboardInterrupt, OSError, subprocess.TimeoutExpired):
+            while monitor and not select.select([connection], [], [], _READ_INTERVAL)[0]:
+                monitor.read()
             orders.read()
             process.wait(_FINISH_SECONDS)
         process.terminate()
-        return process.wait()
+        if monitor:
+            monitor.read()
+            print(monitor, flush=True)
+        return process.wait() or int(bool(monitor and not monitor.ok))
+
+
+def _own_name(connection: socket.socket) -> str:
+    """The container's, such as receiver-3, from Docker's name server. Its host name is a hexadecimal ID."""
+    with suppress(OSError):
+        container = socket.getnameinfo((connection.getsockname()[0], 0), socket.NI_NAMEREQD)[0]
+        if match := re.search(r"receiver[-_](\d+)", container):
+            return f"receiver-{match[1]}"
+    return socket.gethostname()
 
 
 if __name__ == "__main__":

@@ -13,11 +13,14 @@ from typing import Any
 from group import group_and_address
 from roll_call import RollCall
 
-from ncbroadcast.cli.text import duration, parse_rate, parse_size, quantity
+from ncbroadcast.cli.demo_stream import COUNT, await_receivers, play
+from ncbroadcast.cli.text import duration, parse_rate, parse_share, parse_size, quantity
 from ncbroadcast.coding import Coding
 from ncbroadcast.errors import UsageError
 
 _INPUT = Path("/input")
+_STREAM_PORT = 5000
+_YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 _CHUNK_BYTES = 1 << 20
 _START_SECONDS = 120  # for every receiver's container to come up, on a busy machine
 _LOG_SECONDS = 1.5  # for Compose to report the receivers' exits
@@ -35,8 +38,10 @@ def main() -> int:
     else:
         group, address = group_and_address()
         # With --sender, receivers fall back on unicast under a Docker that lets no multicast through.
-        roll_call = RollCall(["--erasure", str(erasure), "--group", group, "--sender", address])
-        status, last_word = _send(path, receivers, group)
+        options = ["--erasure", str(erasure), "--group", group, "--sender", address]
+        # --overwrite, since an earlier run may have left a different file of the same name.
+        roll_call = RollCall([*options, "--overwrite" if path else "--live"])
+        status, last_word = _send(path, receivers, group) if path else _stream(receivers, group)
         timeout = _START_SECONDS if status == 2 else 0
     # --exit-code-from stops this container as soon as a receiver leaves; that must not change the status.
     with suppress(KeyboardInterrupt):
@@ -47,22 +52,29 @@ def main() -> int:
     return status
 
 
-def _settings(receivers: int) -> tuple[float, Path]:
+def _settings(receivers: int) -> tuple[float, Path | None]:
+    """The erasure rate, and the file, unless it is to be a live stream."""
     if receivers < 1:
         raise UsageError(f"RECEIVERS is 1 or more, not {receivers}")
-    erasure = -1.0
-    with suppress(ValueError):
-        erasure = float(os.environ["ERASURE"])
+    erasure = parse_share("ERASURE", os.environ["ERASURE"])
     if not 0 <= erasure < 1:
         raise UsageError(f"ERASURE is at least 0 and below 1, not {os.environ['ERASURE']}: use 0.2 for 20%")
     Coding(os.environ["NCB_SCHEME"])
     parse_rate("RATE", os.environ["NCB_RATE"] or None)
+    if (live := os.environ["LIVE"].lower()) not in (*_YES, *_NO):
+        raise UsageError(f"LIVE is 1 or 0, not {live}")
+    if live in _YES and os.environ["FILE"]:
+        raise UsageError("LIVE sends a stream of its own: drop it, or FILE")
+    if live in _YES:
+        return erasure, None
     return erasure, _users_file(os.environ["FILE"]) if os.environ["FILE"] else _generated_file()
 
 
 def _users_file(host_path: str) -> Path:
     if not os.access(_INPUT, os.R_OK):
         raise UsageError(f"the container's user cannot read FILE: run chmod a+r {host_path}")
+    if _INPUT.is_dir() and not any(_INPUT.iterdir()):  # from 2.40, Compose makes one of a missing path
+        raise UsageError(f"FILE {host_path} is an empty folder: if Compose has just made it, check the path")
     link = Path(Path(host_path).name.replace("..", "") or "input")  # so that copies keep the name
     link.unlink(missing_ok=True)
     link.symlink_to(_INPUT)
@@ -92,6 +104,20 @@ def _send(path: Path, receivers: int, group: str) -> tuple[int, str]:
             if event["event"] == "summary":
                 last_word = _summarise(event, path, receivers)
     return process.returncode, last_word
+
+
+def _stream(receivers: int, group: str) -> tuple[int, str]:
+    command = ["ncb-send", f"udp://127.0.0.1:{_STREAM_PORT}", "--group", group, "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        try:
+            if gathered := await_receivers(process, receivers, _START_SECONDS):
+                play(_STREAM_PORT, [])
+        finally:
+            process.terminate()
+            process.wait()
+    if not gathered or process.returncode:
+        return 1, "Failed: the receivers did not all join; the reason is above"
+    return 0, f"Summary: streamed {COUNT:,} datagrams to {receivers} receivers; each says above what came out"
 
 
 def _summarise(summary: dict[str, Any], path: Path, expected: int) -> str:

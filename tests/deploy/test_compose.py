@@ -113,6 +113,10 @@ def test_up_delivers_through_a_restart_and_runs_again(project, tmp_path):
     assert "2 of 2 receivers verified" in log
     assert project.statuses("receiver") == [0, 0], log
 
+    log = project.compose("up", RECEIVERS="2", LIVE="1")
+    assert "| receiver-2 (" in log and log.count("in order and unchanged") == 2, log
+    assert (project.statuses("sender"), project.statuses("receiver")) == ([0], [0, 0]), log
+
     log = project.compose("up", RECEIVERS="1", ERASURE="20")
     assert "ERASURE is at least 0 and below 1" in last_words(log), log
     assert (project.statuses("sender"), project.statuses("receiver")) == ([2], [1]), log

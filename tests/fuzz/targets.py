@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from tests.fuzz import machines, natives, parsers
+from tests.fuzz import live, machines, natives, parsers
 
 
 class Target(NamedTuple):
@@ -24,6 +24,7 @@ TARGETS = {
     "key-file": Target(parsers.key_file, parsers.KEY_SEEDS, 0.02),
     "sfm-file": Target(parsers.sfm_file, parsers.SFM_SEEDS, 0.04),
     "natives": Target(natives.natives, _NOISE, 0.04),
-    "sender": Target(partial(machines.attack, "sender"), _NOISE, 0.33),
-    "receiver": Target(partial(machines.attack, "receiver"), _NOISE, 0.33),
+    "sender": Target(partial(machines.attack, "sender"), _NOISE, 0.28),
+    "receiver": Target(partial(machines.attack, "receiver"), _NOISE, 0.28),
+    "live": Target(live.attack, _NOISE, 0.1),
 }

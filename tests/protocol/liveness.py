@@ -23,6 +23,7 @@ TIMEOUT = 30.0
 FAULTY_SECONDS = 1.0  # faults begin within this, which is about as long as a transfer
 LONGEST_FAULT = 6.0
 TIME_LIMIT = 28.0  # under the timeout, so that no run gets by on waiting one out
+KINDS = [*(kind for kind in Kind if kind <= Kind.ZEROS or Kind.HELLO <= kind <= Kind.REPORT), Kind.REPORT]
 SCRATCH = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where syncs cost nothing
 
 
@@ -154,7 +155,7 @@ class Scenario:
 
     def lose_a_kind(self):
         """Every message of one kind is lost for a while, to or from one receiver."""
-        link, kind = self.random.choice(self.receivers).link, self.random.choice([*Kind, Kind.REPORT])
+        link, kind = self.random.choice(self.receivers).link, self.random.choice(KINDS)
         end = self.world.now + self.some_duration()
         link.drop = link.drop_feedback = lambda datagram: (
             self.world.now < end and datagram[header.KIND] & ~header.SEALED == kind

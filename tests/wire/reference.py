@@ -79,7 +79,7 @@ def _control(name, body):
     given, fields = msgpack.unpackb(body, use_list=False, strict_map_key=False), {}
     for key, field, kind, default in fields_of(name):
         if int(key) not in given:
-            fields[field] = {"none": None, "0": 0, "empty": EMPTY.get(kind[:3], ())}[default]
+            fields[field] = {"none": None, "0": 0, "1": 1, "empty": EMPTY.get(kind[:3], ())}[default]
         elif kind == "set":
             fields[field] = index_set(BytesIO(given[int(key)]))
         elif kind.startswith("[block, set]"):

@@ -12,11 +12,11 @@ from ncbroadcast.coding.codec import coefficients
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.annex import Annex
 from ncbroadcast.storage.manifest import Manifest
-from ncbroadcast.wire import blocks, index_set
+from ncbroadcast.wire import blocks, index_set, pieces
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Packet, Reader
-from ncbroadcast.wire.messages import Data, Poll, Report, Zeros
+from ncbroadcast.wire.messages import Ask, Data, Needs, Poll, Report, Zeros
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, ENTRIES, GOLDEN, KEY, MESSAGES, SEQUENCE, VECTORS, speaker_of, write
 
@@ -39,7 +39,9 @@ def as_documented(message):
             return "Source", fields | {"index": part[0]}
         return "Xor" if part[1] is None else "Mix", fields | {"members": as_set(part[0]), "seed": part[1]}
     fields = message._asdict()
-    if isinstance(message, Poll):
+    if isinstance(message, Needs):
+        fields["wants"] = as_set(message.wants)
+    if isinstance(message, Poll | Ask):
         fields["receivers"] = as_set(message.receivers)
     if isinstance(message, Zeros):
         fields["blocks"] = tuple(chain(*message.blocks))
@@ -88,6 +90,13 @@ def test_the_manifest():
     assert Manifest.decode(MANIFEST).entries == ENTRIES == reference.manifest(MANIFEST)
     encoded = Manifest(ENTRIES).encode()  # another zlib may compress it otherwise
     assert (encoded[:5], zlib.decompress(encoded[5:])) == (MANIFEST[:5], zlib.decompress(MANIFEST[5:]))
+
+
+def test_the_pieces_of_a_live_stream():
+    cut = pieces.cut(b"abcdefg", 0x01020304, 9)
+    assert [each.hex() for each in cut] == ["400301020304616263", "c00301020304646566", "80010102030467"]
+    assert pieces.parse(cut[2] + bytes(2)) == (b"g", 0x01020304, False, True)
+    assert pieces.parse(cut[0][:-1]) is None
 
 
 def test_the_annex():

@@ -8,7 +8,24 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.manifest import TOP, Entry
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.datagrams import Writer
-from ncbroadcast.wire.messages import HELLO, Close, Data, Digests, Join, Offer, Poll, Report, Roster, Zeros
+from ncbroadcast.wire.messages import (
+    HELLO,
+    Ask,
+    Beat,
+    Close,
+    Data,
+    Digests,
+    Health,
+    Join,
+    Needs,
+    Offer,
+    Poll,
+    Report,
+    Roster,
+    Tune,
+    Welcome,
+    Zeros,
+)
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
 
@@ -49,6 +66,14 @@ MESSAGES = {
         untouched=1,
     ),
     "join": Join("beta", b"identity", b"a cookie"),
+    "beat": Beat(4_000_000_000, (70_000, 65_000), 1490, 0.25, b"a cookie", "10.0.0.1"),
+    "welcome": Welcome(PARTY, 3, 0.1, (70_000, 65_000), 4_000_000_000, "alpha", "udp://127.0.0.1:5000"),
+    "ask": Ask(0b101, 70_000, 36, 4_000_000_000, 2),
+    "tune": Tune("beta", 1472, b"a cookie"),
+    "needs": Needs(4_000_000_000, 70_000, 0b1001),
+    "health": Health(
+        4_000_000_000, 0.02, 900, 720, 1_000_000, 140, 600, 1, 120, 0.04, 0.0002, b"a cookie", 1
+    ),
     "first report": Report(2, 0.0, 1, Ranges([(0, 1)])),
     "report": Report(
         seen=70_000,
@@ -94,7 +119,7 @@ def speaker_of(message):
     """The transfer and the party that a vector's header names."""
     if message == HELLO:
         return header.NO_TRANSFER, PARTY
-    return TRANSFER, PARTY if isinstance(message, Join | Report) else header.SENDER
+    return TRANSFER, PARTY if isinstance(message, Join | Report | Tune | Needs | Health) else header.SENDER
 
 
 def write(message, key=None):

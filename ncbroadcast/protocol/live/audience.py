@@ -9,6 +9,7 @@ from ncbroadcast import limits
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.live.listener import Listener
 from ncbroadcast.protocol.live.odds import Loss
+from ncbroadcast.protocol.live.timing import Timing
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.wire.messages import ID_BYTES
 
@@ -16,9 +17,8 @@ FAILING = 0.05  # of the stream: missing more than this is no mere bad luck
 _HEALTH_INTERVAL, _HEALTH_INTERVAL_PER_LISTENER = 0.25, 0.001  # so at most a thousand reports a second
 _QUIET_INTERVALS, _GONE_INTERVALS = 5, 40
 _MOST_ASKED = 64  # for more, feedback would swamp the sender and save under 7% of the airtime
-_ASKABLE_ROUND_TRIP = 0.6  # of the budget
 _LAG_BELOW = 0.6  # of the median delivery
-_FIRST_REST, _LONGEST_REST = 3.0, 60.0  # before repairs are tried again on one that they did not help
+_FIRST_REST, _LONGEST_REST = 10.0, 120.0  # before repairs are tried again on one that they did not help
 
 
 class Audience:
@@ -27,14 +27,14 @@ class Audience:
     Those served are `asked` what they lack, or, if an answer could not come in time, `insured` unasked.
     """
 
-    def __init__(self, latency: float, secret: bytes, outbox: Outbox) -> None:
+    def __init__(self, timing: Timing, secret: bytes, outbox: Outbox) -> None:
         self.by_party: dict[bytes, Listener] = {}
         self.asked: list[Listener] = []
         self.insured: set[Loss] = set()
         self.destinations: tuple[Address | None, ...] = (None,)
         self.packet_size = limits.MAX_PACKET_SIZE  # the largest that all can take
         self.stale = False
-        self._latency, self._secret, self._outbox = latency, secret, outbox
+        self._timing, self._secret, self._outbox = timing, secret, outbox
         self._numbers: set[int] = set()
         self._next_number = count()
         self._judged_at = 0.0
@@ -95,7 +95,7 @@ class Audience:
     def regroup(self) -> None:
         present = [each for each in self.by_party.values() if not each.quiet]
         served = [each for each in present if not each.lagging]
-        askable = _ASKABLE_ROUND_TRIP * self._latency if len(served) <= _MOST_ASKED else 0.0
+        askable = self._timing.askable if len(served) <= _MOST_ASKED else 0.0
         self.asked = [each for each in served if each.round_trip < askable]
         self.insured = {each.loss for each in served if each.round_trip >= askable}
         self.destinations = (None, *dict.fromkeys(each.address for each in present if each.unicast))
@@ -113,7 +113,7 @@ class Audience:
                 listener.failures = listener.failures + 1 if failed else 0
         typical = median_high([1 - each.loss.rate for each in listeners] or [0.0])
         for listener in listeners:
-            if listener.failures >= 2:
+            if listener.failures >= (1 if listener.rest else 2):  # at first, once may have been a stall
                 listener.rest = min(_LONGEST_REST, max(_FIRST_REST, 2 * listener.rest))
                 listener.failures, listener.rest_until = 0, now + listener.rest
             listener.lagging = now < listener.rest_until or 1 - listener.loss.rate < _LAG_BELOW * typical

@@ -49,8 +49,8 @@ class LiveSender(Machine):
         self.transfer = entropy(ID_BYTES)
         self._host = ""
         self._settings = settings
-        self._audience = Audience(settings.latency, entropy(32), self.outbox)
         self._timing = Timing(settings.latency, hedged=settings.scheme is None)
+        self._audience = Audience(self._timing, entropy(32), self.outbox)
         self._outflow = Outflow(settings, self._audience, self._timing, now)
         self._governor = Governor(settings.latency, now)
         self._writer = Writer(self.transfer, header.SENDER, settings.key)

@@ -1,6 +1,7 @@
 """How the latency budget is divided between filling a block and repairing it."""
 
 from collections import deque
+from typing import NamedTuple
 
 _SAMPLES, _MEMORY = 200, 1.0
 _HIGH = 0.95  # a round must usually wait for its slowest answer
@@ -10,9 +11,16 @@ _LONGEST_FILL = 0.5  # seconds, whatever the budget: longer blocks would save li
 _SHORTEST_FILL, _UNASKED_FILL, _CAPPED_FILL = 0.2, 0.9, 0.5  # of the budget
 _USUAL_LAG = 0.0005  # how long an idle host leaves a datagram in its socket
 _GATHER_PER_LAG, _LONGEST_GATHER = 20, 0.3  # the latter is a share of the budget
-# Rounds of feedback to leave time for, and the share of the budget that they may take. A scheme that is
-# sent as planned does not allow for loss, and so takes more.
-_HEDGED_ROUNDS, _PLANNED_ROUNDS = (4, 0.35), (8, 0.6)
+
+
+class _Rounds(NamedTuple):
+    most: int  # to leave time for
+    share: float  # of the budget that they may take
+    longest: float  # as a share of it: with slower answers, a longer block and no questions cost less
+
+
+_HEDGED = _Rounds(4, 0.35, 0.2)
+_PLANNED = _Rounds(8, 0.6, 0.6)  # a scheme that is sent as planned does not allow for loss, and so takes more
 
 
 class Recent:
@@ -24,9 +32,9 @@ class Recent:
     def add(self, seconds: float, now: float) -> None:
         self._samples.append((seconds, now))
 
-    def high(self, now: float) -> float:
+    def quantile(self, share: float, now: float) -> float:
         recent = sorted(seconds for seconds, time in self._samples if time > now - _MEMORY)
-        return recent[int(_HIGH * len(recent))] if recent else 0.0
+        return recent[int(share * len(recent))] if recent else 0.0
 
 
 class Timing:
@@ -38,7 +46,8 @@ class Timing:
         self.usable = latency  # after a datagram came, the time in which a repair may still leave
         self.fill = _SHORTEST_FILL * latency  # for which a block takes new datagrams
         self.gather = 0.0  # for which new packets wait to leave together
-        self._rounds, self._share = _HEDGED_ROUNDS if hedged else _PLANNED_ROUNDS
+        self._rounds = _HEDGED if hedged else _PLANNED
+        self.askable = self._rounds.longest * latency  # a receiver with a shorter round trip is asked
         self.responses = Recent()  # from a question to each answer
         self.jitters = Recent()  # how far round trips were above their least; a repair may be as late
 
@@ -47,12 +56,16 @@ class Timing:
         latency = self.latency
         # Waking costs a host more than a packet does, so hosts that fall behind are woken less often.
         self.gather = min(_LONGEST_GATHER * latency, _GATHER_PER_LAG * max(0.0, lag - _USUAL_LAG))
-        self.round = min(latency, max(_SHORTEST_ROUND, longest_round_trip or 0.0, self.responses.high(now)))
-        self.usable = max(latency / 2, (1 - _MARGIN) * latency - self.jitters.high(now))
+        self.round = min(
+            latency, max(_SHORTEST_ROUND, longest_round_trip or 0.0, self.responses.quantile(_HIGH, now))
+        )
+        slowest = self._rounds.longest * latency
+        self.askable = slowest if self.responses.quantile(0.5, now) < slowest else 0.0
+        self.usable = max(latency / 2, (1 - _MARGIN) * latency - self.jitters.quantile(_HIGH, now))
         if longest_round_trip is None:
             fill = _UNASKED_FILL * self.usable
         else:
-            rounds = min(self._rounds, max(1, int(self._share * latency / self.round)))
+            rounds = min(self._rounds.most, max(1, int(self._rounds.share * latency / self.round)))
             fill = self.usable - rounds * self.round
         longest = min(_LONGEST_FILL, latency * (_CAPPED_FILL if capped else 1))
         self.fill = min(longest, max(_SHORTEST_FILL * latency, fill))
