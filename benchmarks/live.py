@@ -1,4 +1,4 @@
-"""Live streams on a private LAN of namespaces: what is missed, how late the rest is, and the airtime. Needs root.
+"""Live streams on a LAN of namespaces: what is missed, how late the rest is, and the airtime. Needs root.
 
 python -m benchmarks.live [--runs 3] [--write]
 """
@@ -38,7 +38,8 @@ class Stream(NamedTuple):
     def __str__(self) -> str:
         path = f", {2 * PRESETS[self.air].delay_ms:g} ms round trip" if self.air else ""
         feedback = f", {self.feedback_loss:.0%} of feedback lost" if self.feedback_loss else ""
-        return f"{self.receivers} receivers, {self.mbit:g} Mbit/s, {1000 * self.latency:g} ms budget{path}{feedback}"
+        budget = f"{1000 * self.latency:g} ms budget"
+        return f"{self.receivers} receivers, {self.mbit:g} Mbit/s, {budget}{path}{feedback}"
 
 
 STREAMS = Stream(8), Stream(32), Stream(2, mbit=50), Stream(8, latency=0.3, air="wan", feedback_loss=0.1)

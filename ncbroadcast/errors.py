@@ -19,6 +19,8 @@ class Status(StrEnum):
     TOO_LARGE = "too-large"
     MTU = "mtu"
     REFUSED = "refused"
+    UNTRUSTED = "untrusted"
+    ABSENT = "absent"
     CORRUPT = "corrupt"
     SOURCE_CHANGED = "source-changed"
     IO_ERROR = "io-error"

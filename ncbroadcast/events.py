@@ -43,6 +43,7 @@ class Peer:
     bytes: int
     loss: float
     unicast: bool
+    expected: bool = True  # False for one that `expect` does not name
 
 
 @dataclass(frozen=True)

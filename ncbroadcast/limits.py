@@ -31,6 +31,8 @@ STALE_PARTIAL_SECONDS = 7 * 24 * 3600
 
 MAX_CONTROL_BYTES = 1200  # a whole control datagram: fits IPv6's least MTU
 MAX_MSGPACK_DEPTH = 4
+MAX_TRUSTED_KEYS = 64  # each is tried on a new offer
+MAX_SIGNED_DIGESTS = 4096  # held by a receiver for blocks that it has not stored
 MAX_LABEL_BYTES = 64  # a party's name, or a transfer's title
 MAX_REASON_BYTES = 300
 MAX_TIMEOUT_SECONDS = 24 * 3600

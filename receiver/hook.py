@@ -4,12 +4,12 @@ import asyncio
 import shlex
 import shutil
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Notice
+from ncbroadcast.events import Notice, Received
 
 _STDERR = 2
 _STOP_TIMEOUT = 5.0
@@ -32,13 +32,15 @@ class Hook:
         self._report = report
         self._turn = asyncio.Lock()
         self._unfinished: deque[str] = deque()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[str | None]] = set()
 
-    def run_for(self, paths: Sequence[str]) -> None:
-        self._unfinished += paths
-        task = asyncio.create_task(self._run_each(paths))
+    def run_for(self, received: Received) -> Awaitable[str | None]:
+        """Gives the first problem, if any. The commands go on even if that is not waited for."""
+        self._unfinished += received.paths
+        task = asyncio.create_task(self._run_each(received.paths))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return asyncio.shield(task)
 
     async def finish(self, stop: asyncio.Event) -> None:
         """Waits for the commands. Once `stop` is set, they have a few seconds more."""
@@ -52,12 +54,15 @@ class Hook:
                 Notice("on-complete", f"--on-complete was stopped before it had finished, for {path}")
             )
 
-    async def _run_each(self, paths: Sequence[str]) -> None:
+    async def _run_each(self, paths: Sequence[str]) -> str | None:
+        problems = []
         async with self._turn:
             for path in paths:
                 if problem := await self._run(path):
-                    self._report(Notice("on-complete", f"--on-complete {problem}, for {path}"))
+                    problems.append(f"--on-complete {problem}, for {path}")
+                    self._report(Notice("on-complete", problems[-1]))
                 self._unfinished.popleft()
+        return problems[0] if problems else None
 
     async def _run(self, path: str) -> str | None:
         try:

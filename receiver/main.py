@@ -12,7 +12,7 @@ import typer
 
 import ncbroadcast
 from ncbroadcast.cli import options as shared
-from ncbroadcast.cli.options import NETWORK, option
+from ncbroadcast.cli.options import NETWORK, TRANSFER, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
 from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_share, parse_size
 from ncbroadcast.errors import UsageError
@@ -21,8 +21,9 @@ from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 
 from .display import ReceiverDisplay
 from .hook import Hook
+from .pushed import options_in, read_orders, stop_when_input_ends
 
-TRANSFER, TESTING = "Transfer", "Injected loss"
+TESTING = "Injected loss"
 
 app = new_app()
 
@@ -45,6 +46,9 @@ def ncb_recv(
     ] = False,
     interface: shared.Interface = None,
     key_file: shared.KeyFile = None,
+    trust: Annotated[
+        str | None, option("--trust", "FILE", "Take only what one of these OpenSSH public keys has signed.")
+    ] = None,
     name: Annotated[
         str | None,
         option("--name", "NAME", "What the sender calls this receiver.", TRANSFER, show_default="host name"),
@@ -102,8 +106,12 @@ def ncb_recv(
     quiet: shared.Quiet = False,
     verbose: shared.Verbose = False,
     version: shared.Version = False,
+    pushed: Annotated[bool, typer.Option("--pushed", hidden=True)] = False,
 ) -> None:
     """Receive what ncb-send sends, transfer after transfer."""
+    if orders := read_orders() if pushed else None:
+        out, once, on_complete = ".", True, orders.on_complete or on_complete
+        json, quiet, verbose = True, True, False
     display = ReceiverDisplay(json=json, quiet=quiet, verbose=verbose)
     group, port = shared.channel(group, port)
     common: dict[str, Any] = {
@@ -124,6 +132,10 @@ def ncb_recv(
     }
     if is_udp_url(out):
         shared.refuse_unused(context, "overwrite on_complete max_size", "is not for a live stream")
+        if trust is not None:
+            raise UsageError(
+                "a live stream is not signed, so --trust cannot hold: drop it, and use --key-file"
+            )
         work = _play(
             partial(ncbroadcast.receive_live, out, unordered=unordered, **common), display, once=once
         )
@@ -132,14 +144,17 @@ def ncb_recv(
         if re.match(r"[a-zA-Z]{2,8}://", out):
             raise UsageError(f"--out {out} is not a folder, and the only kind of address is udp://HOST:PORT")
         hook = None if on_complete is None else Hook(on_complete, display.show)
-        events = partial(
-            ncbroadcast.receive,
-            _standard_output(json=json, hooked=hook is not None) if out == "-" else out,
-            overwrite=overwrite,
-            max_size=parse_size("--max-size", max_size),
-            **common,
-        )
-        work = _serve(events, display, hook, daemon=not (once or out == "-" or Path(out).is_block_device()))
+        options: dict[str, Any] = common | {
+            "out": _standard_output(json=json, hooked=hook is not None) if out == "-" else out,
+            "overwrite": overwrite,
+            "max_size": parse_size("--max-size", max_size),
+            "trust": trust,
+            "on_complete": hook and hook.run_for,
+        }
+        if orders:
+            options |= context.with_resource(options_in(orders))
+        daemon = not (once or out == "-" or Path(out).is_block_device())
+        work = _serve(partial(ncbroadcast.receive, **options), display, hook, daemon=daemon, pushed=pushed)
     try:
         raise typer.Exit(asyncio.run(work))
     finally:
@@ -160,17 +175,22 @@ def _standard_output(*, json: bool, hooked: bool) -> BinaryIO:
 
 
 async def _serve(
-    events: Callable[..., AsyncIterator[Event]], display: ReceiverDisplay, hook: Hook | None, *, daemon: bool
+    events: Callable[..., AsyncIterator[Event]],
+    display: ReceiverDisplay,
+    hook: Hook | None,
+    *,
+    daemon: bool,
+    pushed: bool,
 ) -> int:
     signals, verified = Signals(), False
+    if pushed:
+        stop_when_input_ends(signals.stop)
     async for event in events(stop=signals.stop):
         if isinstance(event, Listening):
             signals.take_over()
         display.show(event)
         if isinstance(event, Received):
             verified = event.ok
-            if hook:
-                hook.run_for(event.paths)
     if hook:
         await hook.finish(signals.stop)
     if daemon:

@@ -10,10 +10,11 @@ import typer
 
 import ncbroadcast
 from ncbroadcast.cli import options as shared
-from ncbroadcast.cli.options import NETWORK, option
+from ncbroadcast.cli.options import NETWORK, TRANSFER, option
 from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
 from ncbroadcast.cli.scheme_options import PANEL as CODING
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
+from ncbroadcast.cli.sender_display import SenderDisplay
 from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_rate
 from ncbroadcast.coding import Coding
 from ncbroadcast.errors import UsageError
@@ -21,11 +22,9 @@ from ncbroadcast.events import Event, Listening, Started, Summary
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.protocol.settings import DEFAULT_LATENCY, DEFAULT_TIMEOUT
 
-from .display import SenderDisplay
 from .keyboard import Keyboard
 
-TRANSFER = "Transfer"
-_FOR_FILES = "timeout follow_links exclude from_command stream_name"
+_FOR_FILES = "expect timeout follow_links exclude from_command stream_name"
 
 app = new_app()
 
@@ -57,24 +56,21 @@ def ncb_send(
             "Wait no longer than this, and serve those present. Enter also ends the wait.",
         ),
     ] = None,
-    rate: Annotated[
-        str | None, option("--rate", "RATE", "A cap in bit/s, such as 50M.", show_default="adaptive")
+    expect: Annotated[
+        list[str] | None,
+        option("--expect", "NAMES", "Succeed only if these verify: pc1,pc2 or node[01-32] or @FILE."),
     ] = None,
+    rate: shared.Rate = None,
     latency: Annotated[
         str, option("--latency", "TIME", "How long a live stream's datagram may wait for repair.")
     ] = f"{1000 * DEFAULT_LATENCY:g}ms",
     interface: shared.Interface = None,
     key_file: shared.KeyFile = None,
-    timeout: Annotated[
-        str, option("--timeout", "TIME", "Give up on a receiver that is silent this long.", TRANSFER)
-    ] = f"{DEFAULT_TIMEOUT:g}s",
-    follow_links: Annotated[
-        bool, option("--follow-links", None, "Send what symlinks point to, and not the links.", TRANSFER)
-    ] = False,
-    exclude: Annotated[
-        list[str] | None, option("--exclude", "GLOB", "Leave out what matches. May be repeated.", TRANSFER)
-    ] = None,
-    no_compress: Annotated[bool, option("--no-compress", None, "Send blocks as they are.", TRANSFER)] = False,
+    timeout: shared.Timeout = f"{DEFAULT_TIMEOUT:g}s",
+    sign_key: shared.SignKey = None,
+    follow_links: shared.FollowLinks = False,
+    exclude: shared.Exclude = None,
+    no_compress: shared.NoCompress = False,
     from_command: Annotated[
         str | None,
         option("--from-command", "COMMAND", "Send its output, and fail everywhere if it fails.", TRANSFER),
@@ -89,9 +85,7 @@ def ncb_send(
     ] = None,
     group: shared.Group = DEFAULT_GROUP,
     port: shared.Port = DEFAULT_PORT,
-    ttl: Annotated[
-        int, option("--ttl", "N", "How many hops packets live; 1 keeps them on this LAN.", NETWORK)
-    ] = 1,
+    ttl: shared.Ttl = 1,
     packet_size: Annotated[
         int | None,
         option("--packet-size", "BYTES", "Payload of a packet.", NETWORK, show_default="fit the MTU"),
@@ -131,6 +125,8 @@ def ncb_send(
         if len(paths) > 1:
             raise UsageError("a live stream is sent alone: give one udp://HOST:PORT and no paths")
         shared.refuse_unused(context, _FOR_FILES, "is not for a live stream")
+        if sign_key is not None:
+            raise UsageError("a live stream cannot be signed: drop --sign-key, and use --key-file")
         budget = parse_duration("--latency", latency) or 0.0
         work = _supervise_live(partial(ncbroadcast.send_live, paths[0], latency=budget, **common), display)
     else:
@@ -138,6 +134,9 @@ def ncb_send(
         transfer = partial(
             ncbroadcast.send,
             _source(paths or [], stream_name, from_command),
+            expect=expect or None,
+            sign_key=sign_key,
+            passphrase=shared.ask_passphrase,
             from_command=from_command,
             follow_links=follow_links,
             exclude=exclude or (),

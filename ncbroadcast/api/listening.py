@@ -22,7 +22,6 @@ from ncbroadcast.protocol.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
 
 _RESOLVE_INTERVAL = 30.0  # for a sender that is named, and may be given another address
-_WORKER_NICENESS = 5  # blocks can wait in memory, and packets in a socket cannot
 
 Erasures = tuple[Erasure | None, Erasure | None]
 
@@ -38,7 +37,7 @@ class ReceiverSetup:
     look_up: Callable[[], str] | None  # finds a sender that was given by name
 
     async def run(
-        self, machine: ReceivingMachine, stop: asyncio.Event | None, takes: str
+        self, machine: ReceivingMachine, driver: Driver, stop: asyncio.Event | None, takes: str
     ) -> AsyncGenerator[Event, None]:
         """`takes` says what anyone can send here if there is no key."""
 
@@ -55,7 +54,6 @@ class ReceiverSetup:
                 yield event
             if self.settings.key is None and takes:
                 yield Notice("open", f"no --key-file: anyone on this network can send {takes} here")
-            driver = Driver(machine, _WORKER_NICENESS)
             station.attach(driver)
             driver.when(stop, driver.interrupt)
             if self.look_up:

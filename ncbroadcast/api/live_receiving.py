@@ -14,6 +14,7 @@ from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice
 from ncbroadcast.net import sockets, udp
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
+from ncbroadcast.net.driver import Driver
 from ncbroadcast.protocol.live.receiver import LiveReceiver
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.wire.messages import Welcome
@@ -68,7 +69,9 @@ async def receive_live(
             output.on_error = lambda cause: inbox.put(
                 Notice("send-failed", f"cannot send to {address}: {cause}")
             )
-        async with aclosing(inbox.merged_with(setup.run(receiver, stop, "a stream"))) as items:
+        async with aclosing(
+            inbox.merged_with(setup.run(receiver, Driver(receiver), stop, "a stream"))
+        ) as items:
             async for item in items:
                 yield item
 

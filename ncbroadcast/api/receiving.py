@@ -3,8 +3,9 @@
 import asyncio
 import os
 import tempfile
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import ExitStack, aclosing
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -12,15 +13,19 @@ from ncbroadcast.api.checks import PathLike, require_between, require_stream
 from ncbroadcast.api.identity import claim_identity, marks_of
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event
+from ncbroadcast.events import Event, Received
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
+from ncbroadcast.net.driver import Driver
 from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.storage.devices import DeviceSink, require_writable
 from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink
+from ncbroadcast.storage.succession import Succession
 from ncbroadcast.storage.volumes import make_folder
+
+_WORKER_NICENESS = 5  # blocks can wait in memory, and packets in a socket cannot
 
 
 async def receive(
@@ -37,6 +42,8 @@ async def receive(
     port: int = DEFAULT_PORT,
     interface: str | None = None,
     key_file: PathLike | None = None,
+    trust: PathLike | None = None,
+    on_complete: Callable[[Received], Awaitable[str | None]] | None = None,
     receive_buffer: int = sockets.RECEIVE_BUFFER,
     erasure: float = 0.0,
     burst: float | None = None,
@@ -48,7 +55,8 @@ async def receive(
 
     Each transfer ends in a `Received`. The keywords mean what the options of `ncb-recv` do. Setting
     `stop` ends the iteration after the last events; cancelling or closing it ends it at once.
-    Senders are told either way.
+    Senders are told either way. `on_complete` is awaited for each verified transfer while receiving goes
+    on, and what it returns is told to the sender as a problem.
 
     Raises UsageError, before anything is sent, if the call cannot work.
     """
@@ -57,24 +65,44 @@ async def receive(
     channel = group, port, interface
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
 
+    trusted = () if trust is None else _read_trusted(trust)
+    succession = Succession() if trusted else None
+
     def open_sink() -> Sink:
         if path is None:
             return PipeSink(cast(BinaryIO, out))
         if to_disk:
             return DeviceSink(path)
         owner = identity.hex() + marks_of(setup.chooser.main.interface)[0].hex()
-        return FolderSink(path, overwrite=overwrite, owner=owner)
+        return FolderSink(path, overwrite=overwrite, owner=owner, succession=succession)
 
     with ExitStack() as stack:
         path = _check_destination(out, overwrite)
         to_disk = path is not None and not os.path.isdir(path)
         identity = claim_identity(setup.settings.name, path or "-", stack)
         once = once or path is None or to_disk
-        settings = setup.settings._replace(identity=identity, once=once, max_size=max_size)
-        receiver = Receiver(open_sink, settings, os.urandom, asyncio.get_running_loop().time())
-        async with aclosing(setup.run(receiver, stop, "files")) as events:
+        settings = setup.settings._replace(
+            identity=identity, once=once, max_size=max_size, trust=trusted, hooked=on_complete is not None
+        )
+        clock = asyncio.get_running_loop().time
+        receiver = Receiver(open_sink, settings, os.urandom, clock())
+        driver = Driver(receiver, _WORKER_NICENESS)
+
+        async def complete(received: Received, outcome: Awaitable[str | None]) -> None:
+            problem = await outcome or ""
+            driver.act(partial(receiver.handle_hook, received.transfer, problem, clock()))
+
+        async with aclosing(setup.run(receiver, driver, stop, "" if trusted else "files")) as events:
             async for event in events:
+                if on_complete and isinstance(event, Received) and event.ok:
+                    driver.alongside(complete(event, on_complete(event)))
                 yield event
+
+
+def _read_trusted(path: PathLike) -> tuple[bytes, ...]:
+    from ncbroadcast.storage.ssh_keys import read_trusted_keys  # slow to import
+
+    return read_trusted_keys(path)
 
 
 def _check_destination(out: PathLike | BinaryIO, overwrite: bool) -> str | None:

@@ -29,10 +29,12 @@ from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival
 from ncbroadcast.net.stations import SenderStation
 from ncbroadcast.protocol.ports import Source
+from ncbroadcast.protocol.sender.expected import Expected
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from ncbroadcast.storage.command import CommandSource
 from ncbroadcast.storage.files import FileSource
+from ncbroadcast.storage.hosts import name_of, parse_hosts
 from ncbroadcast.storage.pipes import PipeSource
 from ncbroadcast.wire.blocks import Layout
 
@@ -47,6 +49,7 @@ async def send(
     exclude: Sequence[str] = (),
     compress: bool = True,
     receivers: int | None = None,
+    expect: str | Sequence[str] | None = None,
     wait: float | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     rate: float | None = None,
@@ -60,6 +63,8 @@ async def send(
     interface: str | None = None,
     ttl: int = 1,
     key_file: PathLike | None = None,
+    sign_key: PathLike | None = None,
+    passphrase: str | Callable[[], str] | None = None,
     on_event: Callable[[Event], object] = lambda event: None,
     start: asyncio.Event | None = None,
     stop: asyncio.Event | None = None,
@@ -77,6 +82,11 @@ async def send(
     require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--timeout", timeout, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_sendable(rate, fixed_rate, ttl, coding, on_event)
+    if expect is not None and receivers is not None:
+        raise UsageError("--expect names the receivers and --receivers counts them: give one of them")
+    names = () if expect is None else tuple(map(name_of, parse_hosts(expect, "--expect")))
+    receivers = len(Expected(names)) or receivers
+    signing_key = None if sign_key is None else _read_signing_key(sign_key, passphrase)
     wait = None if wait is None else max(wait, _LEAST_WAIT)
     key, scheme = load_key(key_file), coding or Coding()
     chooser = Chooser(group, port, interface)
@@ -103,6 +113,8 @@ async def send(
         hedges=scheme == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
         set_bytes=set_bytes,
         compress=compress,
+        expect=names,
+        signing_key=signing_key,
         cpu_clock=time.thread_time,
     )
 
@@ -132,6 +144,12 @@ async def send(
                 if isinstance(event, Summary):
                     summary = event
     return summary
+
+
+def _read_signing_key(path: PathLike, passphrase: str | Callable[[], str] | None) -> bytes:
+    from ncbroadcast.storage.ssh_keys import read_signing_key  # slow to import
+
+    return read_signing_key(path, passphrase)
 
 
 async def _open(

@@ -5,6 +5,8 @@ import signal
 import sys
 from importlib import import_module
 
+_PROGRAMS = {"send": "ncb_send.main", "recv": "ncb_recv.main", "receive": "ncb_recv.main"}
+
 
 def launch(module: str) -> None:
     gc.disable()  # importing makes no garbage, only objects to scan
@@ -18,4 +20,6 @@ def launch(module: str) -> None:
 
 
 def ncb() -> None:
+    if sys.argv[1:] and sys.argv[1] in _PROGRAMS:
+        launch(_PROGRAMS[sys.argv.pop(1)])
     launch("ncbroadcast.cli.ncb")

@@ -1,4 +1,4 @@
-"""`ncb`: everything but sending and receiving."""
+"""`ncb` and its commands. `launch` hands `ncb send` and `ncb recv` to their own programs."""
 
 import sys
 from typing import Annotated, NoReturn
@@ -9,6 +9,7 @@ from ncbroadcast.cli.demo import demo
 from ncbroadcast.cli.options import GroupedHelp, Version
 from ncbroadcast.cli.plan import plan
 from ncbroadcast.cli.program import new_app, run
+from ncbroadcast.cli.push import push
 from ncbroadcast.cli.sim import sim
 from ncbroadcast.cli.text import printable
 from ncbroadcast.storage.keys import create_key_file
@@ -18,7 +19,7 @@ app = new_app()
 
 @app.callback(invoke_without_command=True)
 def ncb(context: typer.Context, version: Version = False) -> None:
-    """Try and study network coding. To move files, use ncb-send and ncb-recv."""
+    """Send files to many machines at once, and study the network coding that does it."""
     if context.invoked_subcommand is None:
         print(context.get_help())
 
@@ -32,7 +33,9 @@ def keygen(file: Annotated[str, typer.Argument(metavar="FILE", help="Where to wr
     )
 
 
-for command in (demo, keygen, plan, sim):
+app.command("send", short_help="The same as ncb-send.")(lambda: None)
+app.command("recv", short_help="The same as ncb-recv.")(lambda: None)
+for command in (push, keygen, demo, plan, sim):
     app.command(cls=GroupedHelp, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 

@@ -1,6 +1,9 @@
 """How options are declared and listed, and those that `ncb-send` and `ncb-recv` share."""
 
+import getpass
+import os
 import re
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -10,11 +13,11 @@ from ncbroadcast import __version__
 from ncbroadcast.errors import UsageError
 from ncbroadcast.net.channels import DEFAULT_PORT
 
-NETWORK, OUTPUT = "Network", "Output"
+TRANSFER, NETWORK, OUTPUT = "Transfer", "Network", "Output"
 
 
 def variable_for(flag: str) -> str:
-    return "NCB_" + flag.lstrip("-").replace("-", "_").upper()
+    return "NCB_" + flag.partition("/")[0].lstrip("-").replace("-", "_").upper()
 
 
 def option(flag: str, metavar: str | None, explanation: str, panel: str | None = None, **more: Any) -> Any:
@@ -32,7 +35,7 @@ class GroupedHelp(TyperCommand):
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         panels: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.params:
+        for parameter in (each for each in self.params if not getattr(each, "hidden", False)):
             if isinstance(parameter, TyperOption):
                 panel, names = (
                     parameter.rich_help_panel or "Options",
@@ -70,6 +73,15 @@ def channel(group: str, port: int) -> tuple[str, int]:
     return address, int(own)
 
 
+def ask_passphrase() -> str:
+    """From the environment, or else the terminal. Empty if there is neither."""
+    if passphrase := os.environ.pop("NCB_PASSPHRASE", ""):  # so that no command that we start inherits it
+        return passphrase
+    with suppress(OSError, EOFError), open("/dev/tty"):
+        return getpass.getpass("Passphrase of --sign-key: ")
+    return ""
+
+
 def refuse_unused(context: typer.Context, names: str, reason: str) -> None:
     """Refuses any of these options that was typed. One from the environment may be meant for other calls."""
     for parameter in context.command.params:
@@ -94,6 +106,23 @@ KeyFile = Annotated[
 ]
 Group = Annotated[str, option("--group", "ADDRESS", "The multicast group, with or without :PORT.", NETWORK)]
 Port = Annotated[int, option("--port", "N", "The UDP port.", NETWORK)]
+Rate = Annotated[
+    str | None, option("--rate", "RATE", "A cap, such as 50M in bit/s.", show_default="adaptive")
+]
+Timeout = Annotated[
+    str, option("--timeout", "TIME", "Give up on a receiver that is silent this long.", TRANSFER)
+]
+FollowLinks = Annotated[
+    bool, option("--follow-links", None, "Send what symlinks point to, and not the links.", TRANSFER)
+]
+Exclude = Annotated[
+    list[str] | None, option("--exclude", "GLOB", "Leave out what matches. May be repeated.", TRANSFER)
+]
+NoCompress = Annotated[bool, option("--no-compress", None, "Send blocks as they are.", TRANSFER)]
+SignKey = Annotated[
+    str | None, option("--sign-key", "FILE", "Sign with an OpenSSH Ed25519 private key.", TRANSFER)
+]
+Ttl = Annotated[int, option("--ttl", "N", "How many hops packets live; 1 keeps them on this LAN.", NETWORK)]
 Json = Annotated[bool, option("--json", None, "Write events to stdout, one JSON object a line.", OUTPUT)]
 Quiet = Annotated[bool, option("--quiet", None, "Show failures only.", OUTPUT)]
 Verbose = Annotated[

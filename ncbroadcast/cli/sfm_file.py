@@ -3,7 +3,6 @@
 Titles, headers and labels are skipped only where they cannot be a mistyped row.
 """
 
-import codecs
 import csv
 import re
 import sys
@@ -15,23 +14,18 @@ from statistics import mode
 
 from ncbroadcast.coding import SFM
 from ncbroadcast.errors import UsageError
+from ncbroadcast.storage.text import decode_text, numbered_lines
 
 MAX_BYTES = 16 << 20
 """Room for 2,000 receivers of the largest block, and a quick refusal of the wrong file."""
 
-_BYTE_ORDER_MARKS = [  # UTF-32's begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _DELIMITERS = "\t;|,"  # the comma is last, since it may be a decimal mark
 _WORDS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?")
 # Blank lines, empty rows, rules, code fences and comments; but `#2` is a label and `#N/A` a fault.
 _NO_CONTENT = re.compile(r'[-\s,;:|"=+]*|```.*|\s*#+(\s.*)?')
 _ROW_NAME = re.compile(r"|#|id|index|name|row|r|n|rx|receivers?|node|host|user", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a[]"))  # brackets are how arrays print
+_INVISIBLE = dict.fromkeys(map(ord, "[]"))  # brackets are how arrays print
 
 
 class _Unreadable(Exception):
@@ -67,22 +61,14 @@ def read_sfm(path: Path) -> SFM:
 def _decode(data: bytes) -> str:
     if len(data) > MAX_BYTES:
         raise _Unreadable(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 3:
-        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    text = data.decode(encoding, errors="replace")  # another code page can only garble labels
-    if "\0" in text:
+    if (text := decode_text(data)) is None:
         raise _Unreadable("not a text file: save the matrix as CSV")
     return text.translate(_INVISIBLE)
 
 
 def _lines(text: str) -> list[_Line]:
     """The lines that hold something, cut into cells."""
-    lines = {
-        number: line
-        for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
-        if not _NO_CONTENT.fullmatch(line)
-    }
+    lines = {number: line for number, line in numbered_lines(text) if not _NO_CONTENT.fullmatch(line)}
     delimiter = _delimiter([line.strip() for line in lines.values()])
     table = []
     for number, line in lines.items():

@@ -36,7 +36,7 @@ class Driver:
         self._routes: dict[Address | None, Endpoint] = {}
         self._unflushed: deque[Endpoint] = deque()
         self._timer: asyncio.TimerHandle | None = None
-        self._tasks: list[asyncio.Task[None]] = []
+        self._tasks: set[asyncio.Task[None]] = set()
         self._blocked: Endpoint | None = None
         self._over = False
         self._send_errors: set[int | None] = set()
@@ -61,11 +61,12 @@ class Driver:
         """Runs until the machine finishes. What it raises, `events` raises."""
 
         def pass_on_failure(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
             if not task.cancelled() and isinstance(error := task.exception(), Exception):
                 self._events.put_nowait(error)
 
-        self._tasks.append(self._loop.create_task(work))
-        self._tasks[-1].add_done_callback(pass_on_failure)
+        self._tasks.add(task := self._loop.create_task(work))
+        task.add_done_callback(pass_on_failure)
 
     def when(self, signal: asyncio.Event | None, action: Callable[[], None]) -> None:
         async def wait(signal: asyncio.Event) -> None:

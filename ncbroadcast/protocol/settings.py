@@ -30,6 +30,8 @@ class SenderSettings(NamedTuple):
     hedges: bool = False  # whether a round may be longer than its scheme planned
     set_bytes: int | None = None  # the room for a coded packet's members, if it is limited
     compress: bool = True
+    expect: tuple[str, ...] = ()  # the names of the receivers that count; with none, all do
+    signing_key: bytes | None = None
     cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
 
 
@@ -58,6 +60,8 @@ class ReceiverSettings(NamedTuple):
     level: int = LEVEL  # lower only to stand in for an older release
     wait: float | None = None  # for the first transfer or stream
     unordered: bool = False
+    trust: tuple[bytes, ...] = ()  # public keys; with any, only what one of them has signed is taken
+    hooked: bool = False  # whether the user acts on each verified copy, and says how that went
 
     def width_for(self, layout: Layout, offer: Offer) -> int | None:
         """The widest packets that fit here, of those that the sender can make."""

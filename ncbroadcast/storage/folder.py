@@ -20,6 +20,7 @@ from ncbroadcast.storage.holes import data_chunks, is_zeros
 from ncbroadcast.storage.listing import signature
 from ncbroadcast.storage.manifest import TOP, Manifest, Piece
 from ncbroadcast.storage.publish import Publisher, restamp
+from ncbroadcast.storage.succession import Succession
 from ncbroadcast.storage.target import Target
 
 _COPY_ATTEMPTS = 5  # on a share, a file that another host replaces goes stale under its reader
@@ -44,12 +45,17 @@ class FolderSink:
 
     _target: Target  # set by `prepare`, which comes before everything but `close`
 
-    def __init__(self, path: str, *, overwrite: bool, owner: str = "anyone") -> None:
+    def __init__(
+        self, path: str, *, overwrite: bool, owner: str = "anyone", succession: Succession | None = None
+    ) -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
         self.activity, self.changed = 0, False
         self.similar = Ranges()
         self._path, self._overwrite, self._owner = path, overwrite, owner
         self._cleanup = ExitStack()
+        self._succession = succession or Succession()
+        self._succession.enter(self)
+        self._cleanup.callback(self._succession.leave, self)
         self._resumable = False
         self._borrowed: defaultdict[int, Ranges] = defaultdict(Ranges)
         self._loans: list[Loan] = []
@@ -152,14 +158,14 @@ class FolderSink:
             for staging in target.stagings.values():
                 staging.sync()
                 staging.require_ours()
-        Publisher(target).publish(unchanged)
+        names = [entry.name for entry in entries if entry.parent == TOP]
+        with self._succession.placing(self, names):
+            Publisher(target).publish(unchanged)
         self.changed = target.changed
         if target.omitted:
             raise target.omitted.failure()
         self.close(resumable=False)
-        return tuple(
-            os.path.join(self._path, os.fsdecode(entry.name)) for entry in entries if entry.parent == TOP
-        )
+        return tuple(os.path.join(self._path, os.fsdecode(name)) for name in names)
 
     def close(self, *, resumable: bool) -> None:
         self._resumable = resumable

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ncbroadcast.errors import UsageError
 
@@ -11,12 +13,24 @@ _LINE = re.compile(r"ncb-key-v([1-9]\d{0,3}):(.*)")
 _CURE = "make one with ncb keygen, and copy it whole to every machine"
 
 
+@contextmanager
+def key_in_memory(key: bytes) -> Iterator[str]:
+    """The path of a key file that only this process can name, and that is on no disk."""
+    with open(os.memfd_create("ncb-key"), "w", encoding="ascii") as file:
+        print(_line_for(key), end="", file=file, flush=True)
+        yield f"/proc/self/fd/{file.fileno()}"
+
+
+def _line_for(key: bytes) -> str:
+    return f"ncb-key-v1:{key.hex()}\n"
+
+
 def create_key_file(path: str | os.PathLike[str]) -> None:
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
             with open(descriptor, "w", encoding="ascii") as file:
-                file.write(f"ncb-key-v1:{os.urandom(KEY_BYTES).hex()}\n")
+                file.write(_line_for(os.urandom(KEY_BYTES)))
         except OSError:
             os.unlink(path)  # half a key would stand in the way of the next try
             raise

@@ -1,7 +1,7 @@
 """Messages to the bodies of datagrams, and back."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any
@@ -30,6 +30,7 @@ from ncbroadcast.wire.messages import (
     Report,
     Roster,
     Run,
+    Signed,
     Tune,
     Welcome,
     Zeros,
@@ -59,6 +60,9 @@ class Kind(IntEnum):
 
 BLOCK_HEAD = struct.Struct("!IH")  # block, its packets
 INDEX_BYTES = SEED_BYTES = 2
+SIGNATURE_BYTES = 64
+_SIGNATURE_KEY = 127  # last in the map, so that a signature ends its body and covers the bytes before it
+_SIGNATURE_HEAD = msgpack.packb({_SIGNATURE_KEY: bytes(SIGNATURE_BYTES)})[1:-SIGNATURE_BYTES]
 
 _CONTROL: dict[int, Any] = {
     Kind.OFFER: Offer,
@@ -88,11 +92,20 @@ _SCHEMAS: dict[Any, list[tuple[Field, Any]]] = {
 }
 
 
-def encode(message: Control) -> tuple[int, bytes]:
+def encode(message: Control, sign: Callable[[bytes], bytes] | None = None) -> tuple[int, bytes]:
     """The kind and the body of one datagram."""
     fields = enumerate(zip(_SCHEMAS[type(message)], message, strict=True))
     written = {key: field.write(value) for key, ((field, default), value) in fields if value != default}
-    return _KINDS[type(message)], msgpack.packb(written)
+    kind = _KINDS[type(message)]
+    if sign is None or not isinstance(message, Signed):
+        return kind, msgpack.packb(written)
+    start = msgpack.packb(written | {_SIGNATURE_KEY: bytes(SIGNATURE_BYTES)})[:-SIGNATURE_BYTES]
+    return kind, start + sign(bytes([kind]) + start)
+
+
+def signed_part(kind: int, body: bytes) -> bytes:
+    """The kind and the body, if that ends as a signed one does."""
+    return bytes([kind]) + body if body.endswith(_SIGNATURE_HEAD, 0, -SIGNATURE_BYTES) else b""
 
 
 def encode_packets(part: Run | Coded, packets: int, packet_size: int) -> Iterator[tuple[int, bytes]]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ncbroadcast.wire import bodies, header, index_set, runs
 from ncbroadcast.wire.errors import ParseError
-from ncbroadcast.wire.messages import Control, Data, Message
+from ncbroadcast.wire.messages import Control, Data, Message, Signed
 
 TAG_BYTES = 16
 
@@ -17,6 +17,7 @@ class Packet(NamedTuple):
     sequence: int
     message: Message
     sequences: int = 1
+    signed: bytes = b""  # what there is to verify, if it has a signature
 
 
 def overhead(block_packets: int, set_bytes: int | None = None, *, sealed: bool) -> int:
@@ -29,7 +30,9 @@ def overhead(block_packets: int, set_bytes: int | None = None, *, sealed: bool) 
 class Writer:
     """Makes the datagrams of one party in one transfer."""
 
-    def __init__(self, transfer: bytes, party: bytes, key: bytes | None) -> None:
+    def __init__(
+        self, transfer: bytes, party: bytes, key: bytes | None, signing_key: bytes | None = None
+    ) -> None:
         self.sequence = 0  # of the last datagram made
         self._transfer, self._party = transfer, party
         self._flags, self._sealer = 0, None
@@ -37,6 +40,11 @@ class Writer:
             from ncbroadcast.wire.sealing import Sealer  # slow to import, and often unused
 
             self._flags, self._sealer = header.SEALED, Sealer(key, transfer, party)
+        self._sign = None
+        if signing_key is not None:
+            from ncbroadcast.wire.signing import signer
+
+            self._sign = signer(signing_key, transfer)
 
     def write(self, message: Message) -> list[bytes]:
         frames = self._frame_data(message) if isinstance(message, Data) else [self._frame_control(message)]
@@ -49,7 +57,7 @@ class Writer:
         return runs.split(head, data.parts, data.packet_size, not self._sealer)
 
     def _frame_control(self, message: Control) -> bytes:
-        kind, body = bodies.encode(message)
+        kind, body = bodies.encode(message, self._sign)
         frame = header.build(kind | self._flags, self._transfer, self.sequence + 1, self._party) + body
         return frame if self._sealer else runs.with_checksum(frame)
 
@@ -81,9 +89,10 @@ class Reader:
             return Packet(transfer, header.SENDER, sequence, Data(*data), sequences)
         size = header.measure(item)
         frame = item if self._opener else _without_checksum(item, size)
-        message = bodies.decode(frame[header.KIND] & ~header.SEALED, frame[size:])
-        sequence = int.from_bytes(frame[header.SEQUENCE])
-        return Packet(frame[header.TRANSFER], frame[header.SIZE : size], sequence, message)
+        kind, body = frame[header.KIND] & ~header.SEALED, frame[size:]
+        message, sequence = bodies.decode(kind, body), int.from_bytes(frame[header.SEQUENCE])
+        signed = bodies.signed_part(kind, body) if isinstance(message, Signed) else b""
+        return Packet(frame[header.TRANSFER], frame[header.SIZE : size], sequence, message, 1, signed)
 
 
 def _without_checksum(datagram: bytes, header_size: int) -> bytes:

@@ -69,6 +69,7 @@ class Offer(NamedTuple):
     host: Annotated[str, text(45)] = ""
     padding: Annotated[bytes, binary(0, limits.MAX_CONTROL_BYTES)] = b""
     annex_size: Annotated[int, integer(0, limits.MAX_ANNEX_BYTES)] = 0
+    annex_digest: Annotated[bytes | None, binary(DIGEST_BYTES)] = None
 
 
 class Roster(NamedTuple):
@@ -149,6 +150,7 @@ class Report(NamedTuple):
     zeros: Annotated[int, _COUNT] = 0
     reused: Annotated[int, _COUNT] = 0
     untouched: Annotated[int, integer(0, 1)] = 0
+    unsigned: Annotated[int | None, _BLOCK] = None
 
 
 _MARK = record(_BLOCK, _COUNT)  # a place in a live stream: a piece's number, and the datagrams before it
@@ -221,6 +223,7 @@ class Health(NamedTuple):
 
 HELLO = Hello(bytes(320))
 
+Signed = Offer | Roster | Digests | Zeros  # by a sender that has a signing key
 Live = Beat | Welcome | Ask | Tune | Needs | Health
 Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report | Live
 Message = Data | Control

@@ -17,36 +17,34 @@ def attack(data: bytes) -> None:
     station, contact = world.station, viewer.machine._playing[0]
 
     def near(number):
-        return (number + choices.pick([0, 0, 1, -1, 5, -40, 300, 1 << 31, -(1 << 20)])) % pieces.WRAP
+        return (number + choices.among(0, 0, 1, -1, 5, -40, 300, 1 << 31, -(1 << 20))) % pieces.WRAP
 
     def count():
-        return choices.pick([0, 1, 7, 1000, (1 << 63) - 1])
+        return choices.among(0, 1, 7, 1000, (1 << 63) - 1)
 
     for _ in range(30):
-        world.publish(choices.pick([4, 100, 3000]))
-        world.run_for(choices.pick([0, 0.001, 0.03, 0.3]))
+        world.publish(choices.among(4, 100, 3000))
+        world.run_for(choices.among(0, 0.001, 0.03, 0.3))
         block, stamp = near(station.machine._outflow.next_piece), near(pieces.stamp_of(world.now))
-        packets, size = choices.pick([1, 2, 9, 256, 4096]), choices.pick([1, 6, 7, 106, 1400])
-        head = choices.pick([0, 0x8000, 0x4000, 0xC000]) | choices.pick([0, 1, 100, 0x3FFF])
+        packets, size = choices.among(1, 2, 9, 256, 4096), choices.among(1, 6, 7, 106, 1400)
+        head = choices.among(0, 0x8000, 0x4000, 0xC000) | choices.among(0, 1, 100, 0x3FFF)
         payload = (head.to_bytes(2) + stamp.to_bytes(4)).ljust(size, b"x")[:size]
-        members = choices.pick([1, 2, 0b101, -1]) & (1 << packets) - 1 or 1
-        forged = choices.pick(
-            [
-                Data(block, packets, size, [(choices.pick([0, packets - 1]), payload)]),
-                Data(block, packets, size, [(members, choices.pick([None, 3]), payload)]),
-                Beat(stamp, (block, count()), count(), choices.pick([0.0, 60.0])),
-                Ask(-1, block, min(packets, limits.MAX_LIVE_PACKETS), stamp, 4),
-                Tune("mallory", choices.pick([512, 65_535])),
-                Needs(stamp, block, choices.pick([members, -1])),
-                Health(stamp, choices.pick([0.0, 60.0]), *(count() for _ in range(7)), 60.0, 60.0),
-            ]
+        members = choices.among(1, 2, 0b101, -1) & (1 << packets) - 1 or 1
+        forged = choices.among(
+            Data(block, packets, size, [(choices.among(0, packets - 1), payload)]),
+            Data(block, packets, size, [(members, choices.among(None, 3), payload)]),
+            Beat(stamp, (block, count()), count(), choices.among(0.0, 60.0)),
+            Ask(-1, block, min(packets, limits.MAX_LIVE_PACKETS), stamp, 4),
+            Tune("mallory", choices.among(512, 65_535)),
+            Needs(stamp, block, choices.among(members, -1)),
+            Health(stamp, choices.among(0.0, 60.0), *(count() for _ in range(7)), 60.0, 60.0),
         )
         if isinstance(forged, Tune | Needs | Health):
             writer, target, source = Writer(contact.transfer, contact.party, None), station, viewer.address
             writer.sequence, contact.writer.sequence = contact.writer.sequence, contact.writer.sequence + 1
         else:
             writer, target, source = Writer(contact.transfer, header.SENDER, None), viewer, station.address
-            writer.sequence = station.machine._writer.sequence + choices.pick([0, 0, 0, 9000])
+            writer.sequence = station.machine._writer.sequence + choices.among(0, 0, 0, 9000)
         target.deliver(writer.write(forged), source, True)
     station.machine.finish()
     world.run(lambda: not station.machine, seconds=1, steps=100_000)

@@ -16,6 +16,7 @@ from ncbroadcast.wire import blocks, forms, header
 from ncbroadcast.wire.bodies import Kind
 from tests.protocol.soak import CODINGS, main
 from tests.support.disks import FolderDisk
+from tests.support.keys import SIGNING_KEY, TRUSTED_KEY
 from tests.support.memory import MemorySource
 from tests.support.virtual import PORT, Link, World
 
@@ -38,6 +39,9 @@ class Scenario:
         self.kind = pick(["file", "file", "file", "folder", "stream"])
         self.shared = pick([False, True])  # whether receivers into folders all have the same one
         self.key = pick([None] * 7 + [bytes(range(32))])
+        self.signed, self.named = (
+            random.Random(f"{seed} {what}").random() < 0.15 for what in ("sign", "name")
+        )
         packet_size, block_packets = pick([64, 100, 100]), pick([1, 2, 2, 4, 8, 8])
         capacity = packet_size * block_packets - 36
         size = self.random.randrange(2 * self.window, 4 * self.window + 8) * capacity
@@ -52,6 +56,8 @@ class Scenario:
             receivers=early,
             timeout=TIMEOUT,
             key=self.key,
+            signing_key=SIGNING_KEY if self.signed else None,
+            expect=tuple(f"r{number}" for number in range(early)) if self.named else (),
         )
         self.sender.job_seconds = pick([0, 0, 0.01])
         self.receivers = [self.add_receiver(0) for _ in range(early)]
@@ -124,6 +130,8 @@ class Scenario:
             host.settings = host.settings._replace(level=0)
         elif self.random.random() < 0.2:  # room for 64 bytes, in any transfer
             host.settings = host.settings._replace(largest_datagram=64 + 21 + (42 if self.key else 30))
+        if self.signed and host.settings.level:
+            host.settings = host.settings._replace(trust=(TRUSTED_KEY,))
         if self.kind == "file" and pick([False, True]):
             host.disk.old = self.edited(self.source.content)
         host.job_seconds = pick([0, 0, 0, 0.001, 0.02, 0.05])
@@ -193,7 +201,7 @@ class Scenario:
         summary = self.sender.summary
         assert summary.ok, summary
         # One that came too late for the sender to hear of it is owed nothing.
-        listed = [peer.name for peer in summary.receivers]
+        listed = [peer.name for peer in summary.receivers if peer.expected]
         hosts = {host.settings.name: host for host in self.receivers}
         assert len(set(listed)) == len(listed) >= self.sender.settings.receivers
         for host in map(hosts.__getitem__, listed):

@@ -16,7 +16,7 @@ def extension(name):
 def one_by_one(packets):
     """Undoes merging: a packet for each datagram."""
     singles = []
-    for transfer, party, last, message, sequences in packets:
+    for transfer, party, last, message, sequences, _ in packets:
         messages = [message]
         if isinstance(message, Data):
             messages = [message._replace(parts=[part]) for part in _single_parts(message)]

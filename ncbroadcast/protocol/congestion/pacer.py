@@ -35,7 +35,8 @@ class Pacer:
         size = sum(map(len, datagrams)) + FRAMING_BYTES * len(datagrams)
         self.total_bytes += size
         self._small += 0 if data else len(datagrams)
-        if self._idling:  # time without work earns no credit
+        # Time without work earns no credit, and says nothing of the link. Nor does a long freeze.
+        if self._idling or now - self.ready_at > constants.LONGEST_TRIAL:
             self._idle += max(0.0, now - self.ready_at)
             self.ready_at, self._idling = max(self.ready_at, now), False
         elif self._log and now - self._log[-1].time > burst:

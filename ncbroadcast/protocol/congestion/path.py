@@ -148,6 +148,7 @@ class Path:
         target = max(2 * noise, target_bytes / draining)
 
         measuring = max(seconds, constants.QUEUE_BYTES / max(draining, rate / constants.MOST_GAIN))
+        measuring = min(measuring, constants.LONGEST_TRIAL)  # or a rate that has fallen far would stay there
         reading = Reading(self, span, through, queue, target, self.delay.base + least + measuring)
         if not span.idle:
             self.capacity = through if reading.congested or fitting < 1 else math.inf

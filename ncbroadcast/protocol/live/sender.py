@@ -143,7 +143,7 @@ class LiveSender(Machine):
     def _handle_packets(
         self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
     ) -> None:
-        for transfer, party, sequence, message, _ in () if self._closed else packets:
+        for transfer, party, sequence, message, *_ in () if self._closed else packets:
             listener = self._audience.by_party.get(party)
             if isinstance(message, Hello):
                 self._queue(
@@ -151,6 +151,8 @@ class LiveSender(Machine):
                 )
             elif transfer != self.transfer or not isinstance(message, Tune | Health | Needs):
                 self.outbox.dropped["not-ours"] += 1
+            elif isinstance(message, Health) and message.seen > self._writer.sequence:
+                self.outbox.dropped["impossible"] += 1
             elif listener and sequence <= listener.sequence:
                 self.outbox.dropped["repeated"] += 1
             elif listener := listener or self._admit(party, message, source, now):

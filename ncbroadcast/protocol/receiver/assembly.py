@@ -11,6 +11,7 @@ from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.decoders import Decoders
 from ncbroadcast.protocol.receiver.reuse import Reuse
 from ncbroadcast.protocol.receiver.search import Found
+from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
 from ncbroadcast.protocol.receiver.store import Store, Whole
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.ranges import Ranges
@@ -39,6 +40,7 @@ class Assembly:
         # A restarted sender has the same origin, so the old sink is closed before the new one opens.
         self.store = Store(self._flow, sink, settings.max_size, outbox, offer.origin, annex_size)
         self.store.on_prepared, self.store.on_failed = self._plan, self._want_again
+        self.store.signed = SignedDigests() if settings.trust else None
         self.reuse = Reuse(layout, sink, self)
         self.decoders = Decoders()
         self._missing = Ranges([(0, layout.blocks)])
@@ -189,8 +191,12 @@ class Assembly:
                 index, Whole(decoder.block, form.holds is Holds.PACKED, found.right_bytes if found else 0)
             )
             return
-        data = blocks.verified_data(decoder.block(), Form(0, form.holds).number(index))
-        if data and form.holds is Holds.ANNEX:
+        block = decoder.block()
+        data = blocks.verified_data(block, Form(0, form.holds).number(index))
+        vouched_for = self.store.signed is None or blocks.stated_digest(block) == self._offer.annex_digest
+        if form.holds is Holds.ANNEX and not vouched_for:
+            self.store.handle_corrupt()
+        elif data and form.holds is Holds.ANNEX:
             self.store.put_annex(bytes(data))
         elif data and (
             sketch := Sketch.decode(data, self._layout.span(index)[1] // self._layout.packet_size)

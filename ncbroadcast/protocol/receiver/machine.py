@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import takewhile
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
@@ -37,6 +38,7 @@ class Receiver(ReceivingMachine):
         super().__init__(settings, entropy)
         self._open_sink = open_sink
         self._receptions: dict[bytes, Reception] = {}
+        self._hooked: dict[bytes, Reception] = {}  # verified, and the user's hook has not ended
         self._past: dict[bytes, None] = {}
         self._hello_at = now if settings.sender else math.inf
         self._hint_at = now + HINT_AFTER
@@ -46,7 +48,7 @@ class Receiver(ReceivingMachine):
 
     @property
     def finished(self) -> bool:
-        return not (self._taking or self.busy)
+        return not (self._taking or self.busy or self._hooked)
 
     @property
     def busy(self) -> bool:
@@ -71,6 +73,13 @@ class Receiver(ReceivingMachine):
                 reception.report_soon(now)
                 self._transmits.append(Transmit(reception.poll_datagrams(now), (reception.address,)))
         self._receptions.clear()
+        self._hooked.clear()
+
+    def handle_hook(self, transfer: str, problem: str, now: float) -> None:
+        """The user's hook has ended for a verified transfer. `problem` is empty if all went well."""
+        reception = self._hooked.pop(bytes.fromhex(transfer), None)
+        if reception and (datagrams := reception.handle_hook(problem, now)):
+            self._transmits.append(Transmit(datagrams, (reception.address,)))
 
     def deadline(self) -> float:
         return min(
@@ -82,7 +91,10 @@ class Receiver(ReceivingMachine):
 
     def advance(self, now: float) -> None:
         for reception in list(self._receptions.values()):
+            status = reception.status
             reception.advance(now)
+            if self._settings.hooked and status != reception.status == Status.VERIFIED:
+                self._hooked[reception.transfer] = reception
             if self._settings.once and reception.has_outcome:
                 self._taking = False
             if reception.state is State.CLOSED or (reception.state is State.JOINING and not self._taking):
@@ -177,10 +189,17 @@ class Receiver(ReceivingMachine):
                 self.outbox.notice("restarted", f"{reception.offer.sender} has started again: resuming")
             reception.begin(number, self._open_sink(), now)
             self._give_up_at = math.inf
+            self._renew_joins_before(reception)
         if number is not None:
             reception.report_soon(now)
         if status := dict(roster.dismissed).get(reception.party):
             reception.dismiss(status, None, now)
+
+    def _renew_joins_before(self, welcomed: Reception) -> None:
+        """A signed welcome that was held back must not make an older transfer pass for the newer."""
+        for each in takewhile(lambda each: each is not welcomed, list(self._receptions.values())):
+            if self._settings.trust and each.state is State.JOINING:
+                self._retire(each)
 
     def _has_room(self, reception: Reception, now: float) -> bool:
         if earlier := self._predecessor(reception):

@@ -33,6 +33,7 @@ from ncbroadcast.wire.messages import (
     Message,
     Offer,
     Poll,
+    Signed,
     Zeros,
 )
 
@@ -46,10 +47,11 @@ _JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
 _JOINS_PER_DATAGRAM = 3  # heard, so that one forged offer cannot aim a flood at another host
 _MOVED_AFTER = 1.0  # longer than the sender ever leaves between offers
 _MULTICAST_TIMEOUT = 2.0  # of silence on the group, after which unicast is asked for
+_HOOK_GRACE = 1.0  # that `verified` waits for the user's hook, so that the sender learns of a quick failure
 _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
     Status.STALLED: "the sender gave up on this receiver, which was making no progress",
-    Status.LATE: "the stream had begun before this receiver joined: start receivers first",
+    Status.LATE: "the sender could not wait for this receiver: start it first, and name it in any --expect",
     Status.REPLACED: "another receiver with the same name and folder took this one's place",
 }
 
@@ -103,6 +105,8 @@ class Reception:
         self._jitter = random.Random(self.party).random
         self.reporter = Reporter(packet.sequence, self.offer, now)
         self._assembly: Assembly | None = None
+        self._verify, self._untrusted = _check_signer(packet, settings.trust)
+        self._verdict_at = now  # until then, the user's hook may yet have something to add to it
         self._number = 0
         self._reason = ""
         self._report_at, self._reported_at = math.inf, now
@@ -135,7 +139,10 @@ class Reception:
         return min(self._report_at, self._repeats.due, self._watch_at)
 
     def admit(self, packet: Packet, arrived: float, now: float) -> bool:
-        """Counts a packet, and says whether it is new."""
+        """Counts a packet, and says whether it is new, and signed if it must be."""
+        if self._verify and isinstance(packet.message, Signed) and not self._verify(packet.signed):
+            self._outbox.dropped["bad-signature"] += 1
+            return False
         fresh = self.reporter.count(packet, arrived)
         if repeated := packet.sequences.bit_count() - fresh:
             self._outbox.dropped["repeated"] += repeated
@@ -156,7 +163,7 @@ class Reception:
         self._outbox.events.append(
             Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )
-        if objection := self._settings.objection_to(self._layout, self.offer):
+        if objection := self._untrusted or self._settings.objection_to(self._layout, self.offer):
             self.finish(objection, now)
         elif self.offer.end:
             self._assembly.store.handle_end(self.offer.end)
@@ -178,6 +185,7 @@ class Reception:
         elif isinstance(message, Offer):
             self._handle_offer(message, now)
         elif isinstance(message, Digests) and assembly:
+            assembly.store.handle_digests(message)
             assembly.reuse.handle_digests(message)
         elif isinstance(message, Zeros) and assembly:
             assembly.handle_zeros(message)
@@ -209,7 +217,16 @@ class Reception:
     def interrupt(self, now: float) -> None:
         if self.state is State.RECEIVING:
             self.finish(TransferError(Status.INTERRUPTED, "the receiver was interrupted"), now)
-        self._copies = FAREWELLS
+        self._copies, self._verdict_at = FAREWELLS, now
+
+    def handle_hook(self, problem: str, now: float) -> list[bytes]:
+        """The user's hook has ended. Gives what tells a sender that has dismissed us already."""
+        self._reason, self._verdict_at = problem, now
+        self._repeats.restart(now)
+        if self.state is not State.CLOSED or not (problem and self._assembly):
+            return []
+        [report] = self.reporter.reports(self._assembly, self.status, problem, None, now)
+        return [datagram for _ in range(FAREWELLS) for datagram in self._writer.write(report)]
 
     def abandon(self) -> None:
         """Stops without a word, keeping what is stored for a sender that has started again."""
@@ -228,7 +245,8 @@ class Reception:
             self._reason += f"; {sink.warning}"
         self.state = State.LINGERING
         self._repeats.shortest = _OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER
-        self._repeats.restart(now)
+        self._verdict_at = now + _HOOK_GRACE * (self._settings.hooked and self.status == Status.VERIFIED)
+        self._repeats.restart(self._verdict_at)
         self._assembly.close()
         for detail in () if isinstance(outcome, tuple) else outcome.details:
             self._outbox.notice("left-out", detail)
@@ -278,7 +296,8 @@ class Reception:
             settings, width = self._settings, self._settings.width_for(self._layout, self.offer) or 0
             join = Join(settings.name, settings.identity, cookie, *settings.marks, settings.level, width)
             return self._writer.write(join)
-        reports = self.reporter.reports(self._assembly, self.status, self._reason, cookie, now)
+        status = self.status if now >= self._verdict_at else None
+        reports = self.reporter.reports(self._assembly, status, self._reason, cookie, now)
         needs_packets = any(wants for report in reports for _, wants in report.needs)
         self._watch.handle_reported(now, needs_packets=needs_packets)
         return [datagram for report in reports * self._copies for datagram in self._writer.write(report)]
@@ -319,3 +338,22 @@ class Reception:
             self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
         else:
             self._watch.check_receiving(assembly, now)
+
+
+def _check_signer(
+    offer: Packet, trusted: tuple[bytes, ...]
+) -> tuple[Callable[[bytes], bool] | None, TransferError | None]:
+    """What verifies the rest of the transfer, or why it is refused. Neither, if anything is taken."""
+    if not trusted:
+        return None, None
+    if not offer.signed:
+        return None, TransferError(
+            Status.UNTRUSTED, "the receiver has --trust, and this is not signed: give --sign-key"
+        )
+    from ncbroadcast.wire.signing import find_verifier  # slow to import
+
+    if verify := find_verifier(trusted, offer.transfer, offer.signed):
+        return verify, None
+    return None, TransferError(
+        Status.UNTRUSTED, "the key that signed this is not in the receiver's --trust file"
+    )

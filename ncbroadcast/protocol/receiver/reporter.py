@@ -74,6 +74,7 @@ class Reporter:
             zeros=store.zero_bytes,
             reused=store.reused_bytes,
             untouched=int(status == Status.VERIFIED and not assembly.sink.changed),
+            unsigned=store.unsigned,
         )
         needs = [] if status else [(index, assembly.needs(index)) for index in polled]
         return [report._replace(needs=tuple(part)) for part in _share_out(needs)]

@@ -8,9 +8,10 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.ports import Sink
+from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import blocks
-from ncbroadcast.wire.messages import DIGEST_BYTES
+from ncbroadcast.wire.messages import DIGEST_BYTES, Digests
 
 _CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
 _ZERO_BLOCKS_PER_JOB = 1024
@@ -27,8 +28,8 @@ class Whole(NamedTuple):
 class Store:
     """A whole block is parked until its turn, then with a job, and then stored or handed back as `failed`.
 
-    Content is parked until the sink has accepted the manifest. Once every block is stored, and they match
-    the sender's fingerprint, the sink is committed.
+    Content is parked until the sink has accepted the manifest, and with `signed` any block until its digest
+    is known. Once every block is stored, and they match the sender's fingerprint, the sink is committed.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Store:
     ) -> None:
         self.end: tuple[int, bytes] | None = None
         self.annex: bytes | None = None if annex_size else b""
+        self.signed: SignedDigests | None = None  # if set, a block must have its digest in here
         self.outcome: tuple[str, ...] | TransferError | None = None
         self.stored_bytes = self.zero_bytes = self.reused_bytes = self.jobs_done = 0
         self.prepared = self.committing = self.closed = False
@@ -74,13 +76,30 @@ class Store:
         return self._storing + (len(self._parked) if draining else 0)
 
     @property
+    def unsigned(self) -> int | None:
+        """The first whole block that waits for its signed digest."""
+        return (
+            min(filter(self._lacks_signature, self._parked), default=None)
+            if self.signed is not None
+            else None
+        )
+
+    @property
     def restartable(self) -> bool:
         """A pipe cannot take back what was written to it."""
         return not (self.committing or (self._sink.ordered and (self.stored_bytes or self._storing)))
 
     def put(self, index: int, whole: Whole) -> None:
         self._parked[index] = whole
+        self.changed |= self._lacks_signature(index)
         self._release()
+
+    def handle_digests(self, message: Digests) -> None:
+        if self.signed is not None:
+            waited_for = self.unsigned
+            self.signed.add(message, self._unstored)
+            self._release()
+            self.changed |= self.unsigned not in (None, waited_for)
 
     def put_zeros(self, first: int, stop: int) -> None:
         if self._flow.ordered:
@@ -132,18 +151,26 @@ class Store:
 
         self._outbox.jobs.append(Job(unless_over, if_still_open, self._conclude, self._lane))
 
+    def _lacks_signature(self, index: int) -> bool:
+        """Zeros are listed in a signed message, and need no digest."""
+        return self.signed is not None and index not in self.signed and self._parked[index].block is not None
+
     def _release(self) -> None:
         """Hands to jobs the parked blocks that can be stored now."""
         if self.committing:
             return
         for index in sorted(self._parked):
-            if index < self._manifest_blocks or (self.prepared and self._flow.is_next(index, self.floor)):
+            in_turn = index < self._manifest_blocks or (
+                self.prepared and self._flow.is_next(index, self.floor)
+            )
+            if in_turn and not self._lacks_signature(index):
                 self._storing += 1
                 whole, offset = self._parked.pop(index), self._flow.offset(index, self.stored_bytes)
                 done = partial(self._stored, index, whole.reused, zeros=whole.block is None)
-                self.submit(partial(self._write, index, whole, offset), done)
+                signed = self.signed.pop(index, None) if self.signed else None
+                self.submit(partial(self._write, index, whole, offset, signed), done)
 
-    def _write(self, index: int, whole: Whole, offset: int) -> tuple[bytes, int] | None:
+    def _write(self, index: int, whole: Whole, offset: int, signed: bytes | None) -> tuple[bytes, int] | None:
         """Gives the block's digest and length, unless it is corrupt."""
         full_length = self._layout.span(index)[1]
         if whole.block is None:
@@ -151,6 +178,8 @@ class Store:
         block = whole.block()
         data = blocks.verified_data(block, index, full_length if whole.packed else None)
         if data is None or not self._flow.allows_length(index, len(data), full_length):
+            return None
+        if signed not in (None, blocks.stated_digest(block)):
             return None
         if index < self._manifest_blocks:
             self._manifest[index] = bytes(data)

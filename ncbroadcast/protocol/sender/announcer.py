@@ -8,7 +8,8 @@ from ncbroadcast.protocol.sender.supply import Supply
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HEARTBEATS_PER_TIMEOUT, Backoff
 from ncbroadcast.wire import bodies, header
-from ncbroadcast.wire.forms import LEVEL
+from ncbroadcast.wire.digest import digest_of
+from ncbroadcast.wire.forms import ANNEX, LEVEL
 from ncbroadcast.wire.messages import Offer
 
 _EAGER_INTERVAL = 0.005  # while receivers gather
@@ -29,6 +30,7 @@ class Announcer:
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
         self._repeats.restart(now)
         self.host = ""  # the address that multicast comes from
+        self._annex_digest = digest_of(ANNEX, supply.annex) if supply.annex and settings.signing_key else None
         self._answers = 0  # offers to one address
         self._answer_sequences: list[int] = []  # of the latest
         self._forgotten_answers = 0
@@ -92,4 +94,5 @@ class Announcer:
             answers=self._answers,
             level=LEVEL,
             annex_size=len(self._supply.annex),
+            annex_digest=self._annex_digest,
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.forms import INDEXES
+from ncbroadcast.wire.forms import ANNEX, INDEXES
 
 _FEW_MEMBERS = 32  # for fewer, it is worked out afresh after every report
 _SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
@@ -47,13 +47,19 @@ class Demand:
             self._fresh_until = now + len(members) * _SECONDS_PER_MEMBER
         self.takers = self._find_takers([member for member in members if member.active])
         gate = self._find_gate(now)
-        self.wanted = Ranges(sorted({run for member in self.takers for run in _wants(member, gate)}))
+        counted = [member for member in self.takers if not member.guest and member.report.wanted]
+        runs = {run for member in counted or self.takers for run in _wants(member, gate)}
+        # Without these a guest could use nothing of what the others are sent.
+        for essentials in (0, self._flow.layout.manifest_blocks), (ANNEX, ANNEX + 1):
+            guests = (member for member in self.takers if member.guest)
+            runs.update(run for member in guests for run in member.report.wanted.within(*essentials))
+        self.wanted = Ranges(sorted(runs))
         old = (member for member in self.takers if not member.level)
         self.wanted_plain = Ranges(sorted({run for member in old for run in member.report.wanted}))
         layout = self._flow.layout
         backlog = max((member.report.backlog for member in self.takers), default=0)
         self.room = layout.window - min(backlog, layout.full_backlog)
-        self.floor = min(member.report.floor for member in members)
+        self.floor = min((member.report.floor for member in members if not member.guest), default=self.floor)
         self.anyone_idle = not all(member.report.wanted for member in members)
 
     def order_for(self, item: int) -> Order | None:
@@ -74,7 +80,7 @@ class Demand:
         window = self._flow.layout.window
         if now - self._held_since > _PATIENCE:
             self._released = first + window
-        undecided = (each.report.undecided for each in self.takers)
+        undecided = (each.report.undecided for each in self.takers if not each.guest)
         near = [each for each in undecided if each is not None and each > first - _TRAILING_WINDOWS * window]
         return max(self._released, min(near, default=math.inf))
 

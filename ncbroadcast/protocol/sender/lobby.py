@@ -4,11 +4,13 @@ import math
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Outbox
+from ncbroadcast.protocol.sender.expected import listed
 from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 
 _GATHER_SECONDS = 1.0  # with no number to wait for: from the first join to the start
+_NAMING_INTERVAL = 1.0
 
 
 class Lobby:
@@ -21,23 +23,37 @@ class Lobby:
         self._wait_ends_at = math.inf if settings.wait is None else now + settings.wait
         self._gathered_at = math.inf
         self._hint_at = now + HINT_AFTER
+        self._named_at, self._named = now + _NAMING_INTERVAL, list[str]()
 
     @property
     def deadline(self) -> float:
         return min(self._wait_ends_at, self._gathered_at)
 
     def is_ready(self, now: float) -> bool:
-        present, wanted = len(self._members.present), self._settings.receivers
+        present, wanted, expected = (
+            len(self._members.present),
+            self._settings.receivers,
+            self._members.expected,
+        )
         if wanted is None:
             self._gathered_at = min(self._gathered_at, now + _GATHER_SECONDS) if present else math.inf
-        if present and (present >= (wanted or math.inf) or self.start_requested or now >= self.deadline):
+        gathered = expected.all_present if expected else present >= (wanted or math.inf)
+        if present and (gathered or self.start_requested or now >= self.deadline):
             return True
+        if expected and now >= self._named_at:
+            self._name_the_absent(expected.absent, now)
         if now >= self._wait_ends_at:
             self.failure = TransferError(Status.TIMEOUT, f"nobody joined within {self._settings.wait:g} s")
-        elif now >= self._hint_at and self._gathered_at == math.inf:
+        elif now >= self._hint_at and self._gathered_at == math.inf and not (expected and present):
             self._hint_at = math.inf
             self._explain(present)
         return False
+
+    def _name_the_absent(self, absent: list[str], now: float) -> None:
+        self._named_at = now + _NAMING_INTERVAL
+        if absent != self._named:
+            self._named = absent
+            self._outbox.notice("waiting", f"still waiting for {listed(absent)}")
 
     def _explain(self, present: int) -> None:
         if present:

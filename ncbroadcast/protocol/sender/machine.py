@@ -17,6 +17,7 @@ from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.announcer import Announcer
 from ncbroadcast.protocol.sender.demand import Demand
 from ncbroadcast.protocol.sender.destinations import Destinations, Targets
+from ncbroadcast.protocol.sender.expected import Expected
 from ncbroadcast.protocol.sender.lobby import Lobby
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.members import Members
@@ -26,6 +27,7 @@ from ncbroadcast.protocol.sender.schedule import Schedule
 from ncbroadcast.protocol.sender.scout import PROBE_BYTES, PROBES, Scout, Stage
 from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.sender.supply import supply_for
+from ncbroadcast.protocol.sender.vouching import Voucher
 from ncbroadcast.protocol.sender.watchdog import Watchdog
 from ncbroadcast.protocol.sender.zeros import ZeroLister
 from ncbroadcast.protocol.settings import SenderSettings
@@ -39,6 +41,7 @@ _IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
 _TICK_BYTES = 24_000  # but on a slow link, no more often than this much data
 _TICK_PER_MEMBER = 50e-6  # a tick looks at every member
+_GUEST_GRACE = 0.5  # for one that has kept up to finish too, once all that count have
 _CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for the socket
 
 
@@ -60,7 +63,7 @@ class Sender(Machine):
         self._packer = Packer(settings)
         self._supply = supply_for(source, flow, self._packer, self.outbox)
         self._zero_lister = ZeroLister(self._supply.zeros)
-        self._members = Members(flow, settings.timeout, self.outbox)
+        self._members = Members(flow, settings.timeout, Expected(settings.expect), self.outbox)
         self._demand = Demand(flow)
         self._destinations = Destinations(self._members, entropy(32))
         self._announcer = Announcer(source, settings, self._members, self._supply, now)
@@ -77,9 +80,12 @@ class Sender(Machine):
         self._summarizer = Summarizer(
             self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
         )
-        self._writer = Writer(self.transfer, header.SENDER, settings.key)
+        self._writer = Writer(self.transfer, header.SENDER, settings.key, settings.signing_key)
         self._outgoing: deque[tuple[Control, Targets]] = deque()
-        self._checks: set[int] = set()  # blocks from which on digests are asked for
+        self._voucher = Voucher(self._supply)
+        if settings.signing_key:
+            self._schedule.on_opened = self._sign_opening
+        self._guests_until = math.inf
         self._lobby = Lobby(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
         self._closed = self._paced = False
@@ -184,6 +190,10 @@ class Sender(Machine):
     def _announce(self, message: Control) -> None:
         self._outgoing.append((message, self._destinations.everyone))
 
+    def _sign_opening(self, item: int) -> None:
+        for digests in self._voucher.for_opening(item):
+            self._announce(digests)
+
     def _due_rosters(self, now: float) -> list[tuple[Control, Targets]]:
         return [
             (roster, self._destinations.including(named)) for roster, named in self._members.poll_rosters(now)
@@ -220,7 +230,7 @@ class Sender(Machine):
     ) -> None:
         if self._closed:
             return
-        for transfer, party, sequence, message, _ in packets:
+        for transfer, party, sequence, message, *_ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
                 self._answer(source)
@@ -265,8 +275,8 @@ class Sender(Machine):
         self._scout.handle_report(member, report, arrived)
         if report.status and not member.status:
             self._members.settle(member, report.status, report.reason)
-        elif report.check is not None and len(self._checks) < _CONTROL_BACKLOG:
-            self._checks.add(report.check)
+        else:
+            self._voucher.handle_report(report)
 
     def _admit(self, member: Member, now: float) -> None:
         self._demand.expire()
@@ -295,6 +305,13 @@ class Sender(Machine):
 
     def _send(self, now: float) -> None:
         live = self._members.live
+        only_guests = all(member.guest for member in live)
+        self._guests_until = min(self._guests_until, now + _GUEST_GRACE) if only_guests else math.inf
+        if now >= self._guests_until:
+            for member in list(live):
+                self._members.settle(
+                    member, Status.LATE, "it was not expected, and those that were have finished"
+                )
         if self._supply.failure or not live:
             self._close(self._supply.failure, now)
             return
@@ -324,7 +341,7 @@ class Sender(Machine):
         self._members.rank()
         self._demand.stale = True
         self._destinations.refresh()
-        controller.update([each.path for each in live if not each.quiet and each.report.wanted], now)
+        controller.update([each.path for each in self._members.pacing], now)
         self._schedule.close_finished()
         self._explore(now)
         if len(self._outgoing) >= _CONTROL_BACKLOG:
@@ -333,11 +350,10 @@ class Sender(Machine):
         if zeros := self._zero_lister.poll(live, self._writer.sequence):
             self._worked_at = now
             self._announce(zeros)
-        for first in sorted(self._checks):
+        if self._voucher.asked:
             self._worked_at = now
-            if digests := self._supply.digests_from(first):
-                self._announce(digests)
-        self._checks.clear()
+        for digests in self._voucher.answers():
+            self._announce(digests)
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
         if working and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now)):

@@ -16,6 +16,8 @@ class Member:
         self.party, self.number, self.name, self.address = party, number, join.name, address
         self.identity = Identity.of(join, address)
         self.confirmed = False
+        self.stands_for: str | None = None  # one of the expected names
+        self.guest = False  # there are such names, and it has none: it is served only as far as that is free
         self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
         self.first_lacked: int | None = None  # the lowest block of content that it has wanted
         self.given_name = join.name  # `name` is made unique
@@ -45,9 +47,8 @@ class Member:
     def may_want(self, item: int) -> bool:
         """One that is still reading the manifest or checking its disk will likely want it too."""
         report = self.report
-        if item < INDEXES:
-            return item >= report.floor
-        return item in report.wanted or (report.undecided is not None and item % INDEXES >= report.undecided)
+        first = report.floor if item < INDEXES else report.undecided
+        return item in report.wanted or (first is not None and item % INDEXES >= first)
 
     def awaits_end(self, end: int) -> bool:
         """Whether all that it is waiting for may be to hear that there are `end` blocks."""
@@ -59,4 +60,13 @@ class Member:
         if state == "receiving" and not self.report.wanted:
             state = "storing" if self.report.check is None and self.report.undecided is None else "checking"
         status, loss = str(self.status or state), round(1 - self.path.loss.total.delivery, 4)
-        return Peer(self.name, self.address[0], status, self.reason, self.report.stored, loss, self.unicast)
+        return Peer(
+            self.name,
+            self.address[0],
+            status,
+            self.reason,
+            self.report.stored,
+            loss,
+            self.unicast,
+            not self.guest,
+        )

@@ -10,6 +10,7 @@ from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Address, Outbox
+from ncbroadcast.protocol.sender.expected import Expected
 from ncbroadcast.protocol.sender.identities import Identities, Identity
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.rosters import Rosters
@@ -22,6 +23,7 @@ _FRUITLESS_RESTARTS = 8  # in a row: a receiver that is run in a loop must not k
 _LEFT = (Status.TIMEOUT, Status.INTERRUPTED)
 _LAG_BELOW, _LAG_ABOVE = 0.5, 0.6  # of the median delivery: where lagging starts and ends
 _LAG_EVIDENCE = 20  # datagrams
+_GUEST_BELOW, _GUEST_EVIDENCE = 0.75, 200  # of the worst delivery among those that count; datagrams
 
 
 class Members:
@@ -32,14 +34,14 @@ class Members:
     we see, so the member that it displaces is put back if it turns out to be alive.
     """
 
-    def __init__(self, flow: Flow, timeout: float, outbox: Outbox) -> None:
+    def __init__(self, flow: Flow, timeout: float, expected: Expected, outbox: Outbox) -> None:
         self.by_party: dict[bytes, Member] = {}
         # Dictionaries serve as ordered sets.
         self.present: dict[Member, None] = {}  # the confirmed
         self.live: dict[Member, None] = {}  # those of them with no outcome yet
         self.started = False  # until then, one that leaves is forgotten: nothing was owed to it
         self._flow, self._timeout, self._outbox = flow, timeout, outbox
-        self.rosters = Rosters()
+        self.expected, self.rosters = expected, Rosters()
         self._identities: Identities[Member] = Identities()
         self._displaced: dict[Member, int] = {}  # and our last sequence number at the time
         self._names: set[str] = set()
@@ -125,7 +127,13 @@ class Members:
         member.name = self._unique(member.given_name)
         self._identities.add(member, member.identity)
         self.present[member] = self.live[member] = None
-        self._outbox.events.append(Peer(member.name, member.address[0], "joined", "", 0, 0.0, member.unicast))
+        if self.expected:
+            member.stands_for = self.expected.claim(member.given_name, member.address[0])
+            member.guest = member.stands_for is None
+            member.late |= member.guest
+        self._outbox.events.append(
+            Peer(member.name, member.address[0], "joined", "", 0, 0.0, member.unicast, not member.guest)
+        )
 
     def _unique(self, name: str) -> str:
         spelling = name
@@ -137,6 +145,9 @@ class Members:
 
     def handle_report(self, member: Member, report: Report, now: float) -> None:
         if member.status:
+            if member.status == report.status == Status.VERIFIED and report.reason != member.reason:
+                member.reason = report.reason  # its hook has failed since
+                self._outbox.events.append(member.describe())
             if member not in self._displaced:
                 self.rosters.dismiss(member.party, member.status)
             return
@@ -163,6 +174,8 @@ class Members:
         del self.present[member]
         self.live.pop(member, None)
         self._names.remove(member.name)
+        if member.stands_for:
+            self.expected.release(member.stands_for)
         self._identities.remove(member, member.identity)
 
     def _forget(self, member: Member, status: str) -> None:
@@ -179,14 +192,24 @@ class Members:
 
     def rank(self) -> None:
         """Marks as lagging those that get far less than most of those still being served."""
-        if not self._flow.rereadable:
-            return
         served = [member for member in self.live if not member.quiet and member.report.wanted]
-        typical = median_high([member.path.loss.recent.delivery for member in served] or [0.0])
+        counted = [member.path.loss.recent.delivery for member in served if not member.guest]
+        typical = median_high(counted or [member.path.loss.recent.delivery for member in served] or [0.0])
+        worst = min(counted, default=0.0)
         for member in self.live:
             recent = member.path.loss.recent
-            bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW)
-            member.lagging = recent.sent >= _LAG_EVIDENCE and recent.delivery < bar
+            if member.guest and counted:  # once behind, it stays so until the others want nothing
+                lossier = recent.sent >= _GUEST_EVIDENCE and recent.delivery < _GUEST_BELOW * worst
+                member.lagging |= lossier or member.report.backlog > self._flow.layout.full_backlog
+            else:
+                bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW) * self._flow.rereadable
+                member.lagging = recent.sent >= _LAG_EVIDENCE and recent.delivery < bar
+
+    @property
+    def pacing(self) -> list[Member]:
+        """Those being served whose paths may set the rate. Guests' do only when no other is left."""
+        served = [member for member in self.live if not member.quiet and member.report.wanted]
+        return [member for member in served if not member.guest] or served
 
     def watch(self, now: float) -> None:
         """Gives up on the silent."""

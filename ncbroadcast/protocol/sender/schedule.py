@@ -1,6 +1,7 @@
 """Which blocks are in flight, and whose packets go next."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from ncbroadcast.protocol.sender.demand import Demand
@@ -36,6 +37,7 @@ class Schedule:
         self.patch_packets = 0  # what the neediest receiver lacked of each block that was patched
         self.saved_bytes = 0  # by packing
         self._packer, self._patches = packer, set[OpenBlock]()
+        self.on_opened: Callable[[int], None] = lambda item: None
         self._opened_at = 0.0
         self._layout, self._supply, self._widths = layout, supply, widths_of(layout)
         self._narrow_scheme = ShortHeaders(settings.scheme, NARROW_SET_BYTES)
@@ -212,6 +214,7 @@ class Schedule:
             number, blocks.repad(loaded.block, size), size, scheme, self._hedge
         )
         block.audience = audience
+        self.on_opened(item)
         if order.patch and form.holds is Holds.PLAIN:
             self._patches.add(block)
         elif number not in self._sent:  # otherwise they may hold part of it: ask first

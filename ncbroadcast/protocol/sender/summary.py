@@ -3,7 +3,7 @@
 import math
 
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.events import Progress, Summary
+from ncbroadcast.events import Peer, Progress, Summary
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.sender.schedule import Schedule
@@ -22,18 +22,29 @@ class Summarizer:
         self._wire_speed, self._delivery_speed = Speedometer(), Speedometer()
 
     def report_progress(self, size: int | None, now: float) -> None:
-        reports = [member.report for member in self._members.live]
-        stored = min(report.stored for report in reports)
-        worked = min(report.stored - report.zeros for report in reports)  # zeros take no time
-        left = seconds_left(stored, size, self._delivery_speed.read(worked, now))
+        live = self._members.live
+        stored = min(member.report.stored for member in live)
+        moving = [member.report for member in live if not (member.down or member.guest)]
+        worked = min((each.stored - each.zeros for each in moving), default=0)  # zeros take no time
+        left = seconds_left(
+            min((each.stored for each in moving), default=stored),
+            size,
+            self._delivery_speed.read(worked, now),
+        )
         bits = round(8 * self._wire_speed.read(self.wire_bytes, now))
-        peers = tuple(member.describe() for member in self._members.present)
-        self._outbox.events.append(Progress(self._transfer, stored, size, bits, left, peers))
+        self._outbox.events.append(Progress(self._transfer, stored, size, bits, left, self._peers()))
+
+    def _peers(self) -> tuple[Peer, ...]:
+        absent = (
+            Peer(name, "", str(Status.ABSENT), "it has not joined", 0, 0.0, False)
+            for name in self._members.expected.absent
+        )
+        return (*(member.describe() for member in self._members.present), *absent)
 
     def report_summary(self, failure: TransferError | None, wanted: int | None, now: float) -> None:
-        present = self._members.present
+        present = [member for member in self._members.present if not member.guest]
         verified = [member for member in present if member.status == Status.VERIFIED]
-        expected = max(wanted or 1, len(present))
+        expected = max(wanted or 1, len(present) + len(self._members.expected.absent))
         reason = failure.reason if failure else ""
         if len(verified) < expected and not failure:
             reason = (
@@ -62,7 +73,7 @@ class Summarizer:
                 coded_packets=coded,
                 fewest_packets=min(systematic + coded, math.ceil(needed / (1 - worst_loss))),
                 wire_bytes=self.wire_bytes,
-                receivers=tuple(member.describe() for member in present),
+                receivers=self._peers(),
                 dropped=dict(self._outbox.dropped),
                 saved=saved,
                 up_to_date=not reason and all(member.report.untouched for member in verified),

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple, cast
 
 from ncbroadcast import limits
@@ -97,6 +98,14 @@ class Supply(ABC):
         """The digests that are known from a block on. Starts work on those that are not."""
         return None
 
+    def known_digests(self, first: int, stop: int) -> Digests | None:
+        """Those in a row from `first` that need no reading."""
+        known = takewhile(bool, map(self._known_digest, range(first, min(stop, first + MAX_DIGESTS))))
+        return Digests(first, digests) if (digests := b"".join(known)) else None
+
+    def _known_digest(self, index: int) -> bytes:
+        return blocks.stated_digest(self._manifest[index]) if index < len(self._manifest) else b""
+
     def _blank(self, data_bytes: int) -> bytearray:
         return bytearray(self._layout.packets_for(data_bytes) * self._layout.packet_size)
 
@@ -172,10 +181,11 @@ class FileSupply(Supply):
             if index not in self._hashing and len(self._hashing) < _HASHES_QUEUED:
                 self._hashing.add(index)
                 self._fetch_content(index, lambda loaded: None, packed=False)
-        stop = unknown[0] if unknown else stop
-        return Digests(first, b"".join(map(self._digest, range(first, stop)))) if stop > first else None
+        return self.known_digests(first, stop)
 
-    def _digest(self, index: int) -> bytes:
+    def _known_digest(self, index: int) -> bytes:
+        if index < len(self._manifest) or index not in self._hashed:
+            return super()._known_digest(index)
         if index in self.zeros:
             return digest_of_zeros(index, self._layout.span(index)[1])
         return bytes(self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
@@ -210,7 +220,7 @@ class FileSupply(Supply):
             self.zeros.add(index, index + zeros)
             self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
             self._fingerprint = blocks.fold(self._fingerprint, digest)
-        if self._digest(index) == digest:
+        if self._known_digest(index) == digest:
             then(loaded)
         else:
             self._fail(self._source.changed_at(*self._layout.span(index)))
@@ -258,6 +268,11 @@ class StreamSupply(Supply):
             )
         else:
             then(Loaded(self._held[item]))
+
+    def _known_digest(self, index: int) -> bytes:
+        return (
+            blocks.stated_digest(self._held[index]) if index in self._held else super()._known_digest(index)
+        )
 
     def _read(self, index: int, offset: int) -> tuple[bytearray, int | None]:
         block = self._blank(self._layout.capacity)

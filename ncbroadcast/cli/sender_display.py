@@ -1,0 +1,138 @@
+"""What `ncb-send` and `ncb push` say."""
+
+from collections import Counter, defaultdict
+
+from ncbroadcast.cli.display import Display
+from ncbroadcast.cli.text import counted, duration, in_natural_order, quantity
+from ncbroadcast.errors import Status
+from ncbroadcast.events import Event, Listening, Peer, Started, Summary
+from ncbroadcast.protocol.sender.expected import listed
+from ncbroadcast.storage.hosts import fold_hosts
+
+_ALIKE_SHOWN, _HOOKS_SHOWN = 3, 20
+_HOSTS_WIDTH = 24
+_SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by compression"}
+
+
+class SenderDisplay(Display):
+    def __init__(self, expected: int | None, *, live: bool, json: bool, quiet: bool, verbose: bool) -> None:
+        super().__init__(json=json, quiet=quiet, verbose=verbose)
+        self._expected, self._live, self._resumable = expected, live, False
+        self._failures: Counter[tuple[str, str]] = Counter()
+
+    def _describe(self, event: Event) -> None:
+        if isinstance(event, Started) and self._live:
+            self.say(f"Sending what comes to {event.title}, until Ctrl-C")
+        elif isinstance(event, Listening) and (self._expected or not self._live):
+            self.say(f"Waiting for {counted(self._expected, 'receiver') if self._expected else 'receivers'}")
+        elif isinstance(event, Started):
+            size = "a stream" if event.size is None else quantity(event.size, "B")
+            self.say(f"Sending {event.title} ({size})")
+            self._resumable = event.size is not None
+        elif isinstance(event, Peer):
+            self._describe_peer(event)
+        elif isinstance(event, Summary):
+            self._summarise(event)
+
+    def _describe_peer(self, peer: Peer) -> None:
+        who = f"{peer.name} ({peer.address})"
+        if peer.status == "joined":
+            notes = ", by unicast" * peer.unicast + ", though not expected" * (not peer.expected)
+            self.say(f"{who} joined{notes}")
+        elif peer.status == "left":
+            self.say(f"{who} left: {peer.reason}")
+        elif peer.status == Status.VERIFIED:
+            self.detail(f"{who} verified, at {peer.loss:.1%} loss")
+        else:
+            self._fail(peer)
+
+    def _fail(self, peer: Peer) -> None:
+        """Many that fail alike, as when the sender is stopped, are left to the summary after the first few."""
+        self._failures[peer.status, peer.reason] += 1
+        if self._failures[peer.status, peer.reason] <= _ALIKE_SHOWN:
+            self.say(
+                f"{peer.name} ({peer.address}) failed ({peer.status}): {peer.reason}", failure=peer.expected
+            )
+
+    def _summarise(self, summary: Summary) -> None:
+        self.end_transfer(None, summary.dropped)
+        counted_peers = [peer for peer in summary.receivers if peer.expected]
+        verified = [peer for peer in counted_peers if peer.status == Status.VERIFIED]
+        if verified:
+            total = counted(max(self._expected or 0, len(counted_peers)), "receiver")
+            took = f"{quantity(summary.bytes, 'B')} in {duration(summary.seconds)}"
+            self.say(f"{len(verified):,} of {total} verified {took}:")
+        self._list_receivers(summary)
+        if verified:
+            self._account_for_savings(summary)
+        if not summary.ok:
+            self.say(f"Failed: {summary.reason}{self._lacking(counted_peers)}", failure=True)
+        if self._resumable and any(
+            peer.status == Status.INTERRUPTED and peer.bytes for peer in counted_peers
+        ):
+            self.say("Receivers keep what they have: run the same command again to resume")
+
+    def _list_receivers(self, summary: Summary) -> None:
+        verified = [peer for peer in summary.receivers if peer.status == Status.VERIFIED]
+        if names := [peer.name for peer in verified if peer.expected]:
+            self.say(f"  {_listed(names)}")
+        if guests := [peer.name for peer in verified if not peer.expected]:
+            self.say(f"Not expected, and verified too: {_listed(guests)}")
+        for peer in [peer for peer in verified if peer.reason][:_HOOKS_SHOWN]:
+            self.say(f"{peer.name} has its copy, but {peer.reason}", failure=True)
+
+    def _lacking(self, peers: list[Peer]) -> str:
+        by_status: defaultdict[str, list[str]] = defaultdict(list)
+        for peer in peers:
+            if peer.status != Status.VERIFIED:
+                by_status[peer.status].append(peer.name)
+        groups = [f"{_listed(names)} ({status})" for status, names in by_status.items()]
+        return f"; no copy at {'; '.join(groups)}" if groups else ""
+
+    def _account_for_savings(self, summary: Summary) -> None:
+        wire = f"{quantity(summary.wire_bytes, 'B')} on the wire"
+        savings = [f"{quantity(size, 'B')} {_SAVINGS[how]}" for how, size in summary.saved.items() if size]
+        if summary.up_to_date:
+            self.say(f"They were already up to date: {wire}")
+            return
+        if savings:
+            self.say(f"{wire}; saved {', '.join(savings)}")
+        source, fewest = summary.systematic_packets, summary.fewest_packets
+        sent = source + summary.coded_packets
+        if not summary.coded_packets:
+            self.say(f"Sent {counted(sent, 'packet')}, and none needed repair")
+        elif source and not summary.saved.get("reused"):
+            self.say(
+                f"Sent {sent:,} packets for {counted(source, 'source packet')}: {sent / source:.3f} each"
+            )
+            self.say(f"That is {sent / fewest - 1:.1%} over {fewest:,}, the fewest for the losses seen")
+
+
+class PushDisplay(SenderDisplay):
+    """Says little until the end, and then has one table, in which hosts that fared alike share a row."""
+
+    def _describe(self, event: Event) -> None:
+        if isinstance(event, Listening):
+            self.say("Starting the receivers")
+        elif isinstance(event, Peer):
+            self.detail(f"{event.name}: {event.status}{': ' * bool(event.reason)}{event.reason}")
+        else:
+            super()._describe(event)
+
+    def _list_receivers(self, summary: Summary) -> None:
+        rows: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+        for peer in sorted(summary.receivers, key=lambda peer: peer.status != Status.VERIFIED):
+            rows[peer.status, peer.reason or "by unicast" * peer.unicast].append(peer.name)
+        folded = {row: fold_hosts(names) for row, names in rows.items()}
+        width = min(_HOSTS_WIDTH, max(map(len, ["hosts", *folded.values()])))
+        self.say(f"  {'hosts':{width}}  {'result':11}  note")
+        for (status, note), hosts in folded.items():
+            failure = status != Status.VERIFIED or note not in ("", "by unicast")
+            self.say(f"  {hosts:{width}}  {status:11}  {note}".rstrip(), failure=failure)
+
+    def _lacking(self, peers: list[Peer]) -> str:
+        return ""
+
+
+def _listed(names: list[str]) -> str:
+    return listed(sorted(names, key=in_natural_order))
