@@ -41,6 +41,8 @@ class Case:
     make: Callable[[Path], object] | None = None  # writes the source, in place of random bytes
     age: Callable[[Path, Path, int], object] | None = None  # makes a receiver's old copy from the source
     mtu: int = 1500
+    offload: bool = False
+    programs: str = ""  # the folder of another release's programs, with its slash
     air: str = ""  # the name of a cell or a long path, in place of `mbit`
     gathers: bool = False  # whether ncb is not told how many receivers there are
     scratch: str = "/dev/shm"
@@ -60,6 +62,8 @@ class Result:
     feedback: float  # the same, from all receivers
     sender_megabytes: float  # peak resident memory
     receiver_megabytes: float
+    sender_cpu: float  # seconds in user mode
+    receiver_cpu: float
 
 
 def median(results: list[Result]) -> Result:
@@ -72,7 +76,7 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
     hosts, size = range(1, case.receivers + 1), case.megabytes * 10**6
     with (
         tempfile.TemporaryDirectory(dir=case.scratch) as scratch,
-        Lan([case.loss] * case.receivers, case.mbit, case.feedback_loss, case.mtu) as lan,
+        Lan([case.loss] * case.receivers, case.mbit, case.feedback_loss, case.mtu, case.offload) as lan,
     ):
         file = Path(scratch, "file.bin")
         (case.make or partial(write_random, megabytes=case.megabytes))(file)
@@ -91,14 +95,24 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
         with meanwhile(lan):
             started = time.monotonic()
             sender = lan.start(0, shlex.split(_send_command(tool, case, file)), **_QUIET)
-            succeeded, sender_megabytes = _await_exit(sender, case.timeout)
+            succeeded, sender_megabytes, sender_cpu = _await_exit(sender, case.timeout)
             seconds = time.monotonic() - started
-        _, receiver_megabytes = _await_exit(receivers[0], 3 if tool in ("ncb", ZSTD_PIPE) else 0.5)
+        _, receiver_megabytes, receiver_cpu = _await_exit(
+            receivers[0], 3 if tool in ("ncb", ZSTD_PIPE) else 0.5
+        )
         time.sleep(0.5)  # for the others
         copies = (Path(scratch, str(host), file.name) for host in hosts)
         whole = succeeded and all(copy.exists() and _is_same(file, copy) for copy in copies)
         airtime, feedback = lan.bytes_sent(0) / size, sum(map(lan.bytes_sent, hosts)) / size
-        return Result(seconds if whole else math.inf, airtime, feedback, sender_megabytes, receiver_megabytes)
+        return Result(
+            seconds if whole else math.inf,
+            airtime,
+            feedback,
+            sender_megabytes,
+            receiver_megabytes,
+            sender_cpu,
+            receiver_cpu,
+        )
 
 
 def write_random(file: Path, megabytes: int) -> None:
@@ -130,14 +144,14 @@ def await_idle(processes: list[subprocess.Popen[bytes]]) -> None:
             return
 
 
-def _await_exit(process: subprocess.Popen[bytes], timeout: float) -> tuple[bool, float]:
-    """Whether it succeeded in time, and its peak memory."""
+def _await_exit(process: subprocess.Popen[bytes], timeout: float) -> tuple[bool, float, float]:
+    """Whether it succeeded in time, its peak memory, and its time in user mode."""
     with open(os.pidfd_open(process.pid)) as exited:
         if not select.select([exited], [], [], timeout)[0]:
-            return False, math.nan
+            return False, math.nan, math.nan
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
-    return process.returncode == 0, usage.ru_maxrss * 1024 / 1e6
+    return process.returncode == 0, usage.ru_maxrss * 1024 / 1e6, usage.ru_utime
 
 
 def _send_command(tool: str, case: Case, file: Path) -> str:
@@ -148,7 +162,7 @@ def _send_command(tool: str, case: Case, file: Path) -> str:
     count = "" if case.gathers else f"--receivers {case.receivers}"
     payload_mbit, hosts = 0.95 * mbit, range(1, case.receivers + 1)
     return {
-        "ncb": f"ncb-send {file} {count} {case.send_options}",
+        "ncb": f"{case.programs}ncb-send {file} {count} {case.send_options}",
         "udpcast": f"udp-sender --file {file} --interface eth0 --nokbd --no-progress --full-duplex "
         f"--rexmit-hello-interval 50 --min-receivers {case.receivers} "
         + (f"--max-bitrate {mbit * 1000:.0f}k" if mbit else ""),
@@ -165,7 +179,7 @@ def _receive_command(tool: str, case: Case, host: int, copy: Path) -> str:
     if tool == ZSTD_PIPE:
         return _receive_command("udpcast", case, host, copy) + " --pipe 'zstd -dc'"
     return {
-        "ncb": f"ncb-recv --out {copy.parent} --once {case.receive_options}",
+        "ncb": f"{case.programs}ncb-recv --out {copy.parent} --once {case.receive_options}",
         "udpcast": f"udp-receiver --file {copy} --interface eth0 --nokbd --no-progress --nosync",
         "UFTP": f"uftpd -d -I eth0 -B 4194304 -U 0x{host:08x} -D {copy.parent}",
         "NORM": f"normCast id {host + 1} recv {copy.parent} addr 239.77.0.1/6003 interface eth0",

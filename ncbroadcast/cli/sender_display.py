@@ -47,7 +47,7 @@ class SenderDisplay(Display):
             self._fail(peer)
 
     def _fail(self, peer: Peer) -> None:
-        """Many that fail alike, as when the sender is stopped, are left to the summary after the first few."""
+        """Of many that fail alike, as when the sender is stopped, all but a few are left to the summary."""
         self._failures[peer.status, peer.reason] += 1
         if self._failures[peer.status, peer.reason] <= _ALIKE_SHOWN:
             self.say(

@@ -281,6 +281,7 @@ class FolderSink:
             size = self._manifest.entries[index].size
             if staging.lengths.get(index, 0) != size:
                 os.ftruncate(staging.descriptor(index), size)
+                staging.lengths[index] = size
         self._tick()
 
     def _copy_borrowed(self, index: int) -> None:

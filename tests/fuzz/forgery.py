@@ -90,11 +90,11 @@ class Forger:
                 return Ranges(choices.several(lambda: (self._block(), self._block()), 3))
             case "digests":
                 return choices.among(true[::-1], true[:DIGEST_BYTES] * 32)
-            case "first" | "floor" | "check" | "undecided":
+            case "first" | "floor" | "check" | "undecided" | "unsigned":
                 return self._block()
             case "echo":
                 return self.party(), choices.number(), 0.0
-            case "padding":
+            case "padding" | "annex_digest":
                 return true
         return choices.number(true)
 

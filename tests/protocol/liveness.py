@@ -39,9 +39,10 @@ class Scenario:
         self.kind = pick(["file", "file", "file", "folder", "stream"])
         self.shared = pick([False, True])  # whether receivers into folders all have the same one
         self.key = pick([None] * 7 + [bytes(range(32))])
-        self.signed, self.named = (
-            random.Random(f"{seed} {what}").random() < 0.15 for what in ("sign", "name")
+        self.signed, self.named, uncounted = (
+            random.Random(f"{seed} {what}").random() < 0.15 for what in ("sign", "name", "count")
         )
+        self.counted = self.named or not uncounted or self.kind == "stream"
         packet_size, block_packets = pick([64, 100, 100]), pick([1, 2, 2, 4, 8, 8])
         capacity = packet_size * block_packets - 36
         size = self.random.randrange(2 * self.window, 4 * self.window + 8) * capacity
@@ -53,7 +54,7 @@ class Scenario:
             scheme=pick([None] * 6 + CODINGS),
             packet_size=packet_size,
             block_packets=block_packets,
-            receivers=early,
+            receivers=early if self.counted else None,
             timeout=TIMEOUT,
             key=self.key,
             signing_key=SIGNING_KEY if self.signed else None,
@@ -203,7 +204,7 @@ class Scenario:
         # One that came too late for the sender to hear of it is owed nothing.
         listed = [peer.name for peer in summary.receivers if peer.expected]
         hosts = {host.settings.name: host for host in self.receivers}
-        assert len(set(listed)) == len(listed) >= self.sender.settings.receivers
+        assert len(set(listed)) == len(listed) >= (self.sender.settings.receivers or 1)
         for host in map(hosts.__getitem__, listed):
             assert any(event.ok for event in host.seen(Received))
             if self.kind == "folder":

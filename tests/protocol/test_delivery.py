@@ -6,7 +6,7 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.coding import Coding, Decoder
-from ncbroadcast.events import Progress
+from ncbroadcast.events import Progress, Started
 from ncbroadcast.sim import run_block
 from ncbroadcast.wire import header
 from ncbroadcast.wire.bodies import Kind
@@ -134,7 +134,7 @@ def coded_packets_on_the_wire(coding, heard):
         slots, decoder = iter(pattern), Decoder(20, 100)
 
         def drop(datagram):
-            ((_, _, _, message, _),), _ = Reader(None).read([datagram])
+            ((_, _, _, message, *_),), _ = Reader(None).read([datagram])
             if not (isinstance(message, Data) and message.block == 1):
                 return False
             if not next(slots):
@@ -188,3 +188,14 @@ def test_a_block_that_its_only_receiver_missed_whole_is_sent_uncoded_again():
     world.run()
     kinds = [each[header.KIND] for _, burst in sender.log for each in burst]
     assert sender.summary.coded_packets > 1000 and kinds.count(Kind.MIX) < sender.summary.coded_packets - 1000
+
+
+@pytest.mark.parametrize("chunk", [None, 1000], ids=["file", "stream"])
+def test_with_no_count_it_starts_at_once_and_serves_all_who_join_within_a_second(chunk):
+    world = World()
+    first, second = world.add_receiver(), world.add_receiver(start=0.8)
+    source = MemorySource(world.random.randbytes(60_000), chunk=chunk)
+    sender = world.add_sender(source, packet_size=100, block_packets=2)
+    world.run()
+    assert delivered(sender, [first, second])
+    assert next(time for time, event in sender.events if isinstance(event, Started)) < 0.1

@@ -162,7 +162,7 @@ def test_a_hopeless_receiver_does_not_spoil_it(link):
     world = Broadcast()
     world.add_viewer(**link)
     _, viewers = on_air(2, world, loss=0.1)
-    airtime, span = measure(world, 5, warm_up=3)
+    airtime, span = measure(world, 6, warm_up=3)
     assert airtime < 1.45 and max(viewer.missed(*span) for viewer in viewers) < 0.001
 
 
@@ -237,3 +237,11 @@ def test_the_end_is_repaired_and_told():
 def test_the_odds_are_close_to_the_binomial(needs, sent, rate):
     exact = sum(math.comb(sent, n) * (1 - rate) ** n * rate ** (sent - n) for n in range(needs))
     assert chance_short(needs, sent, Loss(rate)) == pytest.approx(exact, rel=0.25)
+
+
+def test_repairs_go_on_at_once_after_one_receivers_outage():
+    world, viewers = on_air(3, loss=0.2)
+    world.after(1, lambda: setattr(viewers[0].link, "up", False))
+    world.after(2.5, lambda: setattr(viewers[0].link, "up", True))
+    _, span = measure(world, 2, mbit=2, warm_up=3.6)
+    assert viewers[0].missed(*span) == 0

@@ -22,3 +22,10 @@ def test_every_receiver_verifies_when_every_fault_heals(first):
             liveness.run(seed)
         except Exception as error:
             pytest.fail(f"{error!r}; python -m tests.protocol.liveness --first {seed} --transfers 1")
+
+
+@pytest.mark.parametrize(
+    "seed", [4441, 9503, 11642], ids=["idle stream", "frozen sender", "zeros on a share"]
+)
+def test_rare_runs(seed):
+    assert liveness.run(seed) == "delivered"

@@ -18,7 +18,8 @@ _HEALTH_INTERVAL, _HEALTH_INTERVAL_PER_LISTENER = 0.25, 0.001  # so at most a th
 _QUIET_INTERVALS, _GONE_INTERVALS = 5, 40
 _MOST_ASKED = 64  # for more, feedback would swamp the sender and save under 7% of the airtime
 _LAG_BELOW = 0.6  # of the median delivery
-_FIRST_REST, _LONGEST_REST = 10.0, 120.0  # before repairs are tried again on one that they did not help
+_FAILURES = 3  # samples in a row, which one outage does not spoil; just after a rest, one is enough
+_FIRST_REST, _LONGEST_REST = 4.0, 120.0  # before repairs are tried again on one that they did not help
 
 
 class Audience:
@@ -109,11 +110,13 @@ class Audience:
             self._judged_at = now
             bar = FAILING + 2 * median_low(sample.missed for sample in samples.values())
             for listener, sample in samples.items():
-                failed = sample.missed > bar and not listener.lagging
+                failed = sample.missed > bar and now >= listener.rest_until
                 listener.failures = listener.failures + 1 if failed else 0
         typical = median_high([1 - each.loss.rate for each in listeners] or [0.0])
         for listener in listeners:
-            if listener.failures >= (1 if listener.rest else 2):  # at first, once may have been a stall
-                listener.rest = min(_LONGEST_REST, max(_FIRST_REST, 2 * listener.rest))
+            if listener.failures >= _FAILURES or (
+                listener.failures and now < listener.rest_until + _FIRST_REST
+            ):
+                listener.rest = min(_LONGEST_REST, max(_FIRST_REST, 3 * listener.rest))
                 listener.failures, listener.rest_until = 0, now + listener.rest
             listener.lagging = now < listener.rest_until or 1 - listener.loss.rate < _LAG_BELOW * typical

@@ -45,7 +45,7 @@ class Listener:
         self.round_trip, self.least_round_trip = 0.0, math.inf
         self.quiet = self.lagging = False
         self.failures = 0  # samples in a row in which it missed much, and most did not
-        self.rest, self.rest_until = 0.0, 0.0  # while lagging
+        self.rest, self.rest_until = 0.0, -math.inf  # while lagging
         self._readings: deque[Reading] = deque(maxlen=_READINGS)
         self._round_trips: deque[float] = deque(maxlen=5)
         self._sent = self._lost = self._runs = 0.0

@@ -9,7 +9,8 @@ from ncbroadcast.protocol.sender.members import Members
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 
-_GATHER_SECONDS = 1.0  # with no number to wait for: from the first join to the start
+# With no number to wait for, sending starts once joins have paused, and the door stays open a while longer.
+_JOIN_PAUSE, _LONGEST_GATHERING, _OPEN_SECONDS = 0.03, 0.25, 1.0
 _NAMING_INTERVAL = 1.0
 
 
@@ -21,7 +22,9 @@ class Lobby:
         self.failure: TransferError | None = None
         self._settings, self._members, self._outbox = settings, members, outbox
         self._wait_ends_at = math.inf if settings.wait is None else now + settings.wait
-        self._gathered_at = math.inf
+        self.open_until = -math.inf  # the transfer does not end, nor a stream's start go, before this
+        self._gathered_at = self._first_join_at = math.inf
+        self._parties = 0
         self._hint_at = now + HINT_AFTER
         self._named_at, self._named = now + _NAMING_INTERVAL, list[str]()
 
@@ -36,7 +39,7 @@ class Lobby:
             self._members.expected,
         )
         if wanted is None:
-            self._gathered_at = min(self._gathered_at, now + _GATHER_SECONDS) if present else math.inf
+            self._gather(present, now)
         gathered = expected.all_present if expected else present >= (wanted or math.inf)
         if present and (gathered or self.start_requested or now >= self.deadline):
             return True
@@ -48,6 +51,15 @@ class Lobby:
             self._hint_at = math.inf
             self._explain(present)
         return False
+
+    def _gather(self, present: int, now: float) -> None:
+        self._first_join_at = min(self._first_join_at, now) if present else math.inf
+        self.open_until, parties = self._first_join_at + _OPEN_SECONDS, len(self._members.by_party)
+        if not present:
+            self._gathered_at, self._parties = math.inf, 0
+        elif parties != self._parties or parties > present:
+            self._gathered_at = min(now + _JOIN_PAUSE, self._first_join_at + _LONGEST_GATHERING)
+            self._parties = parties
 
     def _name_the_absent(self, absent: list[str], now: float) -> None:
         self._named_at = now + _NAMING_INTERVAL

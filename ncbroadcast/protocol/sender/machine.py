@@ -312,9 +312,16 @@ class Sender(Machine):
                 self._members.settle(
                     member, Status.LATE, "it was not expected, and those that were have finished"
                 )
-        if self._supply.failure or not live:
+        door_open = now < self._lobby.open_until
+        if self._supply.failure or not (live or door_open):
             self._close(self._supply.failure, now)
             return
+        if not live:
+            self._poller.conclude_if_answered(now)
+            self._summarizer.ended_at = min(self._summarizer.ended_at, now)
+            self._tick_at, self._scout = self._lobby.open_until, Scout(now)
+            return
+        self._summarizer.ended_at = math.inf
         if now >= self._tick_at:
             self._tick(now)
         elif now >= self._scout.wake_at:
@@ -324,7 +331,8 @@ class Sender(Machine):
             self._demand.stale = True
         self._demand.refresh(live, now)
         self._schedule.refill(self._demand, now)
-        self._supply.advance(self._demand.floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
+        floor = 0 if door_open else self._demand.floor
+        self._supply.advance(floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
 
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""

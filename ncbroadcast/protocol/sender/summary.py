@@ -16,7 +16,7 @@ class Summarizer:
         self, transfer: str, members: Members, schedule: Schedule, supply: Supply, outbox: Outbox
     ) -> None:
         self.wire_bytes = 0
-        self.started_at = math.inf
+        self.started_at = self.ended_at = math.inf
         self._transfer, self._members, self._schedule = transfer, members, schedule
         self._supply, self._outbox = supply, outbox
         self._wire_speed, self._delivery_speed = Speedometer(), Speedometer()
@@ -68,7 +68,7 @@ class Summarizer:
                 ok=not reason,
                 reason=reason,
                 bytes=self._supply.size,
-                seconds=round(max(0.0, now - self.started_at), 3),
+                seconds=round(max(0.0, min(now, self.ended_at) - self.started_at), 3),
                 systematic_packets=systematic,
                 coded_packets=coded,
                 fewest_packets=min(systematic + coded, math.ceil(needed / (1 - worst_loss))),
