@@ -32,8 +32,7 @@ services:
       NCB_SCHEME: ${SCHEME:-auto}
       NCB_RATE: ${RATE:-}
     volumes:
-      - /data
-      # The long form refuses a missing FILE, where the short one would make a folder of that name.
+      - data:/data
       - type: bind
         source: ${FILE:-/dev/null}
         target: /input
@@ -46,7 +45,11 @@ services:
     deploy:
       replicas: ${RECEIVERS:-4}
     volumes:
-      - /data
+      - data:/data
+
+# Each container has a folder in it. Volumes of their own would be left behind when RECEIVERS is lowered.
+volumes:
+  data:
 
 networks:
   lan:

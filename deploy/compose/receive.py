@@ -33,7 +33,8 @@ def main() -> int:
         monitor = Monitor() if "--live" in options else None
         if monitor:
             options[options.index("--live")] = f"--out={monitor.url}"
-        process = subprocess.Popen(["ncb-recv", "--once", "--name", _own_name(connection), *options])
+        name = _own_name(connection)
+        process = subprocess.Popen(["ncb-recv", "--once", f"--name={name}", f"--out={name}", *options])
         with suppress(KeyboardInterrupt, OSError, subprocess.TimeoutExpired):
             while monitor and not select.select([connection], [], [], _READ_INTERVAL)[0]:
                 monitor.read()

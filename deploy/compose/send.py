@@ -28,6 +28,8 @@ _LOG_SECONDS = 1.5  # for Compose to report the receivers' exits
 
 def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    Path("sender").mkdir(exist_ok=True)
+    os.chdir("sender")
     receivers = int(os.environ["RECEIVERS"])  # Compose has checked that it is a number
     try:
         erasure, path = _settings(receivers)

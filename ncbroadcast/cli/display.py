@@ -5,6 +5,7 @@ import sys
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, TextIO
 
 from ncbroadcast.cli.text import counted, duration, printable, quantity
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ncbroadcast.cli.view import View
 
 _LOGGED_PROGRESS_INTERVAL = 5.0
+_MOVING = {"checking", "receiving", "lagging", "storing"}
 # The notices that --quiet keeps, since each says why something has failed or never will succeed.
 _FAILURE_NOTICES = {
     "on-complete",
@@ -83,6 +85,9 @@ class Display(ABC):
         """Says what an event means to this program."""
 
     def _show_progress(self, event: Progress) -> None:
+        # The slowest that answers and counts. One that has gone silent would freeze the bar.
+        moving = [peer.bytes for peer in event.receivers if peer.expected and peer.status in _MOVING]
+        event = replace(event, bytes=min(moving, default=event.bytes))
         done = quantity(event.bytes, "B") + ("" if event.size is None else f" of {quantity(event.size, 'B')}")
         left = "" if event.seconds_left is None else f", {duration(event.seconds_left)} left"
         line = f"{done}, {quantity(event.bits_per_second, 'bit/s')}{left}"

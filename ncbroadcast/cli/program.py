@@ -37,7 +37,10 @@ def run(app: typer.Typer, name: str) -> NoReturn:
     except UsageError as error:
         _refuse(name, str(error))
     except typer.TyperException as error:
-        _refuse(name, f"{error.format_message().rstrip('.')}; see {name} --help")
+        message = re.sub(
+            r" \(env var: '\w+'\)", "", error.format_message()
+        )  # `_refuse` names one that is set
+        _refuse(name, f"{message.rstrip('.')}; see {name} --help")
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(INTERRUPTED)
     except BrokenPipeError:

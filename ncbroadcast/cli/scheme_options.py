@@ -23,7 +23,7 @@ GOption = Annotated[
     typer.Option(
         "-g",
         metavar="SIZE",
-        help="Sub-generation size for subgen and classic: 4, U, U/2, or one for each round, as in 2,1,U.",
+        help="Sub-generation size for subgen and classic: 4, U, U/2, or one for each sub-generation: 2,1,U.",
         show_default=DEFAULT_G,
         envvar="NCB_G",
         rich_help_panel=PANEL,

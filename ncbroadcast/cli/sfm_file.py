@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?")
 # Blank lines, empty rows, rules, code fences and comments; but `#2` is a label and `#N/A` a fault.
 _NO_CONTENT = re.compile(r'[-\s,;:|"=+]*|```.*|\s*#+(\s.*)?')
 _ROW_NAME = re.compile(r"|#|id|index|name|row|r|n|rx|receivers?|node|host|user", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "[]"))  # brackets are how arrays print
+_BRACKETS = dict.fromkeys(map(ord, "[]"))
 
 
 class _Unreadable(Exception):
@@ -63,20 +63,70 @@ def _decode(data: bytes) -> str:
         raise _Unreadable(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
     if (text := decode_text(data)) is None:
         raise _Unreadable("not a text file: save the matrix as CSV")
-    return text.translate(_INVISIBLE)
+    return _one_row_a_line(text)
+
+
+def _one_row_a_line(text: str) -> str:
+    """Rewrites an array as numpy, JSON or MATLAB prints it. Each row stays on its line if it had one."""
+    body = re.sub(r"(?m)^\s*#.*", lambda comment: "\n" * comment[0].count("\n"), text)
+    if "[" not in body:
+        return text
+    if "..." in body and re.search(r"\.\.\.[,\]]|\.\.\. +[01\[]|^\s*\.\.\.", body, re.MULTILINE):
+        raise _Unreadable("'...' stands for values that were not printed: save the matrix with numpy.savetxt")
+    if body.count("[") != body.count("]"):
+        raise _Unreadable("its brackets do not match: copy the whole matrix")
+    if re.search(r"\[\s*\[\s*\[", body) or re.search(r"\]\s*\][^\[]*\[", body):
+        raise _Unreadable("it holds more than one matrix: give one, with a row for each receiver")
+    before, rest = body[: body.index("[")], body[body.index("[") : body.rindex("]") + 1]
+    rows = re.findall(r"\[([^\[\]]*)\]", rest)
+    if rest[1:].lstrip().startswith("["):  # nested, where a long row may run over several lines
+        rows = [" ".join(row.split()) for row in rows]
+    elif len(rows) == 1 and re.fullmatch(r"(?s)(.*\n)?\s*(\w+\s*=\s*)?([\w.]+\()?", before):  # MATLAB's
+        rows = re.split(r";\s*|\r*\n|\r", re.sub(r"\.\.\.\s*", " ", rows[0]).strip())
+    elif any(line.count("[") > 1 and not re.search(r"[a-z]\w*\[", line) for line in body.splitlines()):
+        rows = [" ".join(row.split()) for row in rows]
+    else:  # brackets around each line's values, or in a title
+        return text.translate(_BRACKETS)
+    return "\n" * before.count("\n") + "\n".join(row.replace(",", " ") for row in rows)
 
 
 def _lines(text: str) -> list[_Line]:
     """The lines that hold something, cut into cells."""
     lines = {number: line for number, line in numbered_lines(text) if not _NO_CONTENT.fullmatch(line)}
     delimiter = _delimiter([line.strip() for line in lines.values()])
+    if delimiter == ";" and len(lines) == 1 and re.search(r"\d[ ,]+\d.*;", "".join(lines.values())):
+        raise _Unreadable(
+            "it is unclear whether ; ends a row: put the matrix in brackets, or a row on each line"
+        )
     table = []
     for number, line in lines.items():
         try:
             table.append(_Line(number, _cells(line, delimiter)))
         except csv.Error as error:
             raise _Unreadable(f"line {number}: {error}") from None
-    return table
+    return _with_blanks_as_zeros(table) if delimiter == "|" else table
+
+
+def _with_blanks_as_zeros(table: list[_Line]) -> list[_Line]:
+    """A drawn table may mark only the wanted packets, as the manual's does. Beside a 0, a blank is a slip."""
+    header, *rows = table
+    width = len(header.cells)
+    cells = {cell for row in rows for cell in row.cells[2:]}
+    if not (_numbered(header.cells) and cells <= {"", "1"} and all(_is_text(row.cells[1:]) for row in rows)):
+        return table
+    return [
+        header,
+        *(
+            _Line(
+                row.number,
+                [
+                    *row.cells[:2],
+                    *(cell or "0" for cell in (row.cells + [""] * width)[2 : max(width, len(row.cells))]),
+                ],
+            )
+            for row in rows
+        ),
+    ]
 
 
 def _delimiter(lines: Sequence[str]) -> str | None:

@@ -2,22 +2,24 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
+from ncbroadcast.cli.text import parse_share
 from ncbroadcast.coding import Coding
+from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.errors import UsageError
 
 if TYPE_CHECKING:
     from ncbroadcast.sim import Result, Setting
-
-Number = TypeVar("Number", int, float)
 
 RECEIVERS = "5,10,20"
 PACKETS = 20
@@ -79,18 +81,23 @@ def sim(
     strategy: StrategyOption = None,
     merge: MergeOption = None,
 ) -> None:
-    """Simulate a scheme, and measure its transmissions (U) and delay (D)."""
-    from ncbroadcast.sim import Setting, simulate
+    """Simulate schemes, and measure their transmissions (U) and delay (D).
 
-    coding = Coding(scheme, g, partition, strategy, merge)
+    To compare several on the same losses, list them: --scheme idnc,rlnc
+    """
+    from ncbroadcast.sim import Setting, compare
+
+    codings = _codings(scheme, g, partition, strategy, merge)
     if figures is not None:
-        chosen = (coding, packets, receivers, erasure, burst, lossless_repair)
-        if chosen != (Coding(), PACKETS, None, ERASURE, None, False):
+        chosen = (codings, packets, receivers, erasure, burst, lossless_repair)
+        if chosen != ([Coding()], PACKETS, None, ERASURE, None, False):
             raise UsageError("--figures uses the paper's settings: give it only --trials and --seed")
         _draw_figures(figures, trials, seed, as_json)
         return
 
-    rates = _numbers("--erasure", erasure, float, example="0.2 or 0.1,0.3")
+    if re.fullmatch(r"\s*0,\d*[1-9]\d*\s*%?", erasure):
+        raise UsageError(f"--erasure {erasure} has a decimal comma: write {erasure.replace(',', '.')}")
+    rates = [parse_share("--erasure", part) for part in erasure.split(",")]
     if receivers is None:
         receivers = RECEIVERS if len(rates) == 1 else str(len(rates))
     settings = [
@@ -103,34 +110,49 @@ def sim(
             trials=TRIALS if trials is None else trials,
             seed=seed,
         )
-        for count in _numbers("--receivers", receivers, int, example=RECEIVERS)
+        for count in _counts(receivers)
     ]
-    coding.plan(packets)  # refuses a block that is too large, before anything is printed
+    for coding in codings:
+        coding.plan(packets)  # refuses a block that is too large, before anything is printed
 
+    labels = [f"{coding.scheme:9}" for coding in codings] if len(codings) > 1 else [""]
     if not as_json:
-        print(_heading(coding, settings[0]))
+        print(_heading(codings, settings[0]))
     for setting in settings:
         with _progress(f"{setting.receivers} receivers", setting.trials) as advance:
-            result = simulate(coding, setting, advance)
-        print(_json_line(setting, result) if as_json else _table_row(setting, result), flush=True)
+            results = compare(codings, setting, advance)
+        for coding, label, result in zip(codings, labels, results, strict=True):
+            print(
+                _json_line(coding, setting, result) if as_json else label + _table_row(setting, result),
+                flush=True,
+            )
 
 
-def _numbers(option: str, text: str, kind: Callable[[str], Number], example: str) -> list[Number]:
+def _codings(
+    schemes: str, g: str | None, partition: str | None, strategy: str | None, merge: bool | None
+) -> list[Coding]:
+    """In a list, -g is for those that have a use for it."""
+    names = [Coding(name).scheme for name in schemes.split(",")]
+    sized = [name for name in names if SCHEMES[name].takes_g] or names
+    return [Coding(name, g if name in sized else None, partition, strategy, merge) for name in names]
+
+
+def _counts(text: str) -> list[int]:
     try:
-        return [kind(part) for part in text.split(",")]
+        return [int(part) for part in text.split(",")]
     except ValueError:
-        raise UsageError(f"cannot read {option} {text!r}: write it as in {example}") from None
+        raise UsageError(f"cannot read --receivers {text!r}: write it as in {RECEIVERS}") from None
 
 
-def _heading(coding: Coding, setting: "Setting") -> str:
+def _heading(codings: list[Coding], setting: "Setting") -> str:
     losses = ", ".join(f"{rate * 100:g}%" for rate in setting.rates)
     bursts = f" in bursts of {setting.burst:g}" if setting.burst else ""
     repair = "lossless" if setting.lossless_repair else "lossy"
     return (
-        f"Scheme:  {coding}\n"
+        f"Scheme:  {'; '.join(map(str, codings))}\n"
         f"Blocks:  {setting.trials:,} of {setting.packets} packets, seed {setting.seed}\n"
         f"Erasure: {losses}{bursts}, {repair} repair\n"
-        "Figures are means, with 95% intervals.\n\n"
+        "Figures are means, with 95% intervals.\n\n" + "Scheme   " * (len(codings) > 1)
     ) + _ROW.format("Receivers", "Transmissions (U)", "Delay (D)", "Rounds")
 
 
@@ -138,8 +160,9 @@ def _table_row(setting: "Setting", result: "Result") -> str:
     return _ROW.format(setting.receivers, *map(str, (result.transmissions, result.delay, result.rounds)))
 
 
-def _json_line(setting: "Setting", result: "Result") -> str:
-    line: dict[str, object] = {"event": "result", "receivers": setting.receivers, "trials": setting.trials}
+def _json_line(coding: Coding, setting: "Setting", result: "Result") -> str:
+    line: dict[str, object] = {"event": "result", **asdict(coding), **asdict(setting)}
+    del line["work_limit"], line["packet_size"]  # no option sets them
     for name, estimate in vars(result).items():
         line |= {name: estimate.mean, f"{name}_ci95": estimate.margin}
     return json.dumps(line)

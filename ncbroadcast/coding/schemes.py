@@ -35,6 +35,9 @@ class Coding:
     work_limit: int = WORK_LIMIT
 
     def __post_init__(self) -> None:
+        for field in ("scheme", "partition", "strategy"):
+            if isinstance(name := getattr(self, field), str):
+                object.__setattr__(self, field, name.strip().lower())
         _check_choice("--scheme", self.scheme, SCHEMES)
         if self.partition is not None:
             _check_choice("--partition", self.partition, PARTITIONS)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ncbroadcast.coding import Mix, Scheme, mask_of
+from ncbroadcast.coding import Coding, Mix, Scheme, mask_of
 from ncbroadcast.coding.model import ModelReceiver
 from ncbroadcast.errors import UsageError
 
@@ -27,7 +27,7 @@ class Outcome:
 
 
 def run_block(
-    scheme: Scheme, packets: int, receivers: int, heard: Heard, packet_size: int | None = None
+    scheme: Scheme | str, packets: int, receivers: int, heard: Heard, packet_size: int | None = None
 ) -> Outcome:
     """Sends a block. Slots 0 to `packets` - 1 are systematic, and each mix then takes `count` more."""
     wants = [mask_of(k for k in range(packets) if not heard(n, k)) for n in range(receivers)]
@@ -35,7 +35,7 @@ def run_block(
 
 
 def repair(
-    scheme: Scheme,
+    scheme: Scheme | str,
     packets: int,
     wants: Sequence[int],
     heard: Heard | None = None,
@@ -45,7 +45,7 @@ def repair(
 
     A round is always sent whole, since the sender learns nothing until it ends.
     """
-    plan = scheme.plan(packets, packet_size)
+    plan = (Coding(scheme) if isinstance(scheme, str) else scheme).plan(packets, packet_size)
     waiting = [(n, ModelReceiver(want)) for n, want in enumerate(wants) if want]
     mixes = []
     sent = total_delay = rounds = idle_rounds = 0

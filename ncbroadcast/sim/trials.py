@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ncbroadcast.coding import Scheme, mask_of
+from ncbroadcast.coding import Coding, Scheme, mask_of
 from ncbroadcast.coding.codec import MAX_PACKETS
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
@@ -61,21 +61,22 @@ class Result:
     rounds: Estimate
 
 
-def simulate(scheme: Scheme, setting: Setting, on_trial: Callable[[], None] | None = None) -> Result:
-    """Measures a scheme. The erasures depend on the setting alone, so results are comparable."""
+def simulate(scheme: Scheme | str, setting: Setting, on_trial: Callable[[], None] | None = None) -> Result:
+    """Measures a scheme, which may be given by name. The erasures depend on the setting alone."""
     return compare([scheme], setting, on_trial)[0]
 
 
 def compare(
-    schemes: Sequence[Scheme], setting: Setting, on_trial: Callable[[], None] | None = None
+    schemes: Sequence[Scheme | str], setting: Setting, on_trial: Callable[[], None] | None = None
 ) -> list[Result]:
     """Gives what `simulate` gives for each scheme, but draws the erasures only once."""
+    chosen = [Coding(each) if isinstance(each, str) else each for each in schemes]
     seeds = random.Random(setting.seed)
     samples: list[list[tuple[int, float, int]]] = [[] for _ in schemes]
     for _ in range(setting.trials):
         trace = _Trace(setting, seeds)
         heard = None if setting.lossless_repair else trace.heard
-        for scheme, rows in zip(schemes, samples, strict=True):
+        for scheme, rows in zip(chosen, samples, strict=True):
             outcome = repair(scheme, setting.packets, trace.wants, heard, setting.packet_size)
             rows.append((outcome.transmissions, outcome.delay, outcome.rounds))
         if on_trial:

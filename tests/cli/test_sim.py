@@ -49,7 +49,7 @@ def test_a_list_of_rates_sets_the_number_of_receivers():
     [
         ("--erasure 1.5", "below 1"),
         ("--erasure nan", "below 1"),
-        ("--erasure lots", "cannot read --erasure"),
+        ("--erasure lots", "--erasure takes a share"),
         ("--erasure 0.1,0.2,0.3 --receivers 2", "3 erasure rates for 2"),
         ("--receivers 5,0", "--receivers is from 1"),
         ("--receivers 5..50", "cannot read --receivers"),

@@ -94,17 +94,18 @@ def test_up_delivers_through_a_restart_and_runs_again(project, tmp_path):
     file.write_bytes(random.Random(1).randbytes(FILE_BYTES))
     file.chmod(0o644)
     with ThreadPoolExecutor() as pool:
-        up = pool.submit(project.compose, "up", RECEIVERS="8", FILE=str(file), RATE=RATE)
+        up = pool.submit(project.compose, "up", RECEIVERS="4", FILE=str(file), RATE=RATE)
         victim = receiver_in_mid_transfer(project, up)
         run("docker", "kill", victim)
-        assert not works("docker", "cp", f"{victim}:/data/{file.name}", tmp_path / "early")
+        number = inspect(victim)[0]["Config"]["Labels"]["com.docker.compose.container-number"]
+        assert not works("docker", "cp", f"{victim}:/data/receiver-{number}/{file.name}", tmp_path / "early")
         run("docker", "start", victim)
         log = up.result()
-    assert last_words(log).startswith(f"Summary: 8 of 8 receivers verified {file.name}"), log
-    assert (project.statuses("sender"), project.statuses("receiver")) == ([0], [0] * 8), log
-    for receiver in project.containers("receiver", "--all"):
-        run("docker", "cp", f"{receiver}:/data/{file.name}", tmp_path / receiver)
-        assert (tmp_path / receiver).read_bytes() == file.read_bytes()
+    assert last_words(log).startswith(f"Summary: 4 of 4 receivers verified {file.name}"), log
+    assert (project.statuses("sender"), project.statuses("receiver")) == ([0], [0] * 4), log
+    run("docker", "cp", f"{victim}:/data", tmp_path / "data")
+    for number in range(1, 5):
+        assert (tmp_path / "data" / f"receiver-{number}" / file.name).read_bytes() == file.read_bytes()
     assert "unicast" not in last_words(log), log
     assert inspect(f"{project.name}_lan")[0]["Internal"]
     assert int(inspect(victim)[0]["Config"]["User"]) != 0
@@ -117,6 +118,10 @@ def test_up_delivers_through_a_restart_and_runs_again(project, tmp_path):
     assert "| receiver-2 (" in log and log.count("in order and unchanged") == 2, log
     assert (project.statuses("sender"), project.statuses("receiver")) == ([0], [0, 0]), log
 
-    log = project.compose("up", RECEIVERS="1", ERASURE="20")
-    assert "ERASURE is at least 0 and below 1" in last_words(log), log
+    (tmp_path / "empty").mkdir()  # as newer versions of Compose make of a FILE that is missing
+    log = project.compose("up", RECEIVERS="1", FILE=str(tmp_path / "empty"))
+    assert "is an empty folder" in last_words(log), log
+    assert [each["Name"] for each in inspect(*project.containers("receiver", "--all"))[0]["Mounts"]] == [
+        f"{project.name}_data"
+    ]
     assert (project.statuses("sender"), project.statuses("receiver")) == ([2], [1]), log

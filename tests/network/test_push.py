@@ -5,6 +5,7 @@ import signal
 import psutil
 import pytest
 
+from tests.support import slurm
 from tests.support.processes import NCB, holds_copy, random_file, until
 from tests.support.sshd import start_sshds
 
@@ -69,6 +70,28 @@ def test_nothing_is_left_running(network, tmp_path, how):
     assert len(lines) >= 7 and not any(group in line or "/mnt" in line for line in lines)
     assert push.exit_status(after=how) == (130 if how == signal.SIGINT else -how)
     until(lambda: not processes_of(lan), lambda: processes_of(lan))
+
+
+@pytest.mark.skipif(not slurm.is_installed(), reason="needs slurm-wlm and munge")
+def test_in_a_slurm_job(network, tmp_path, file):
+    lan, home, *_ = network(0, 0, 0)
+    environment = slurm.start_slurm(lan, tmp_path)
+    (tmp_path / "node3" / "in").touch()
+    job = "salloc", "--quiet", "--nodes=3"
+    push = home.start(*job, *NCB, "push", "--json", file, ":/mnt/in", env=environment)
+    assert push.exit_status() == 1 and "it is not a folder" in push.log
+    assert push.outcomes() == {"node1": "verified", "node2": "verified", "node3": "absent"}
+    assert all(holds_copy(tmp_path / name / "in", file) for name in ("node1", "node2"))
+
+    big = random_file(tmp_path / "big", 20_000_000)
+    killed = ["sh", "-c", '"$@"; sleep 100', "sh", *NCB, "push", "--json", "--rate=1M", big, ":/mnt"]
+    push = home.start(*job, *killed, env=environment)
+    push.wait_for("started")
+    [shell] = psutil.Process(push.process.pid).children()
+    shell.children()[0].kill()
+    until(lambda: not processes_of(lan), lambda: processes_of(lan))
+    shell.children()[0].kill()
+    push.exit_status()
 
 
 @pytest.mark.parametrize(

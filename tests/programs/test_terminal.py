@@ -118,9 +118,9 @@ async def test_closing_the_terminal_tells_the_receivers(host, loopback, file):
 @pytest.mark.parametrize(
     ("program", "first"),
     [
-        (SEND, "--receivers --wait --rate --interface --key-file"),
-        (RECV, "--out --once --overwrite --interface --key-file"),
-        ((*NCB, "demo"), "--receivers --erasure"),
+        (SEND, "--receivers --wait --expect --rate --latency --interface --key-file"),
+        (RECV, "--out --once --overwrite --interface --key-file --trust"),
+        ((*NCB, "demo"), "--receivers --erasure --live"),
     ],
     ids=["ncb-send", "ncb-recv", "ncb demo"],
 )

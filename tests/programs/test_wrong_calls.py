@@ -72,7 +72,7 @@ RECEIVER = {
     "--erasure 1": "below 1",
     "--erasure -0.1": "at least 0",
     "--erasure nan": "not nan",
-    "--erasure 20%": "--erasure",
+    "--erasure 20x": "--erasure",
     "--feedback-erasure 2": "--feedback-erasure",
     "--burst 4": "give --erasure",
     "--erasure 0.2 --burst 0.5": "raise --burst",
@@ -121,7 +121,7 @@ def refusal(host, tmp_path, monkeypatch, capfd):
         Path(name).write_text("content")
     os.mkfifo("fifo")
     os.symlink("loop", "loop")
-    monkeypatch.setattr(driver.Driver, "__init__", lambda *_: pytest.fail("it was about to use the network"))
+    monkeypatch.setattr(driver.Driver, "listen", lambda *_: pytest.fail("it was about to use the network"))
     monkeypatch.setattr(gc, "freeze", lambda: None)
 
     def refusal(program, arguments):

@@ -33,7 +33,7 @@ def start_sshds(lan, folder: Path, *, refusing=(), bare=()) -> str:
             "UsePAM": "yes",  # without it, an account with no password counts as locked
             "PasswordAuthentication": "no",
         }
-        (folder / f"node{host}").mkdir()
+        (folder / f"node{host}").mkdir(exist_ok=True)
         command = [
             SSHD,
             "-D",

@@ -116,6 +116,8 @@ class Loss:
         history, alarm, worst, bins = self._history, None, constants.SIGNIFICANT, 1
         # All that followed a trial, held against it, is one test and not many.
         since = self.total.plus(history[0], -1)
+        if since.heard == since.sent:
+            return None
         worse = (
             since.sent > self.usual.sent and since.delivery < self.usual.delivery - constants.NEGLIGIBLE_LOSS
         )
@@ -126,7 +128,7 @@ class Loss:
             run, usual = self.total.plus(split, -1), split.plus(history[0], -1).plus(self.usual)
             if not self.is_tried and usual.heard <= constants.PRESUMED_DELIVERY * usual.sent:
                 usual = Count(constants.LOSS_MEMORY, constants.LOSS_MEMORY * constants.PRESUMED_DELIVERY)
-            if (shortfall := self.shortfall(run, usual)) > worst:
+            if run.delivery < usual.delivery and (shortfall := self.shortfall(run, usual)) > worst:
                 alarm, worst = Alarm(run, usual), shortfall
             bins += (bins + 1) // 2
         return alarm
@@ -140,6 +142,6 @@ class Loss:
 
 
 def _log_likelihood(count: Count) -> float:
-    return sum(
-        part * math.log(part / count.sent) for part in (count.heard, count.sent - count.heard) if part > 0
-    )
+    sent, heard = count
+    lost = sent - heard
+    return heard * math.log(heard / sent) + lost * math.log(lost / sent) if heard > 0 and lost > 0 else 0.0
