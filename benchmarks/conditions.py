@@ -94,18 +94,21 @@ def bursts(runs: int) -> Rows:
     yield ["Case A with the loss in bursts of mean length 8", brief(result)]
 
 
+def gathering(runs: int) -> Rows:
+    counted, gathered = typical(runs, CASES["A"], replace(CASES["A"], gathers=True))
+    change = f"{gathered.seconds / counted.seconds - 1:+.1%} on {counted.seconds:.2f} s"
+    yield ["Case A without `--receivers`", f"{brief(gathered)}: {change}"]
+
+
 def sealing(runs: int) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         create_key_file(key := Path(folder, "key"))
-        for name in "AC":
-            sealed_case = replace(
-                CASES[name], send_options=f"--key-file {key}", receive_options=f"--key-file {key}"
-            )
-            plain, sealed = typical(runs, CASES[name], sealed_case)
-            yield [
-                f"Case {name} sealed",
-                f"{brief(sealed)}: {sealed.seconds / plain.seconds - 1:+.1%} on {plain.seconds:.2f} s",
-            ]
+        keyed = replace(CASES["C"], send_options=f"--key-file {key}", receive_options=f"--key-file {key}")
+        plain, sealed = typical(runs, CASES["C"], keyed)
+    yield [
+        "Case C with `--key-file`",
+        f"{brief(sealed)}: {sealed.seconds / plain.seconds - 1:+.1%} on {plain.seconds:.2f} s",
+    ]
 
 
 def memory(runs: int) -> Rows:
@@ -124,7 +127,7 @@ def crowd(runs: int) -> Rows:
 
 
 CONDITIONS: dict[str, Callable[[int], Rows]] = {
-    each.__name__: each for each in (bottleneck, tcp, buffers, bursts, sealing, memory, crowd)
+    each.__name__: each for each in (bottleneck, tcp, buffers, bursts, gathering, sealing, memory, crowd)
 }
 
 

@@ -1,6 +1,6 @@
 """Races ncb against udpcast, UFTP and NORM, where they are on PATH. Needs root.
 
-python -m benchmarks.race [--cases AC] [--runs 3] [--write]
+python -m benchmarks.race [--wireless] [--cases A,C] [--runs 3] [--write]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import math
 import shutil
 import sys
 
+from benchmarks.air import PRESETS
 from benchmarks.contest import PROGRAMS, Case, Result, median, run
 from benchmarks.report import DOCS, publish
 
@@ -18,26 +19,58 @@ CASES = {
     "D": Case(2, 0.0, 0, 256, timeout=20),
     "E": Case(8, 0.2, 100, 32, feedback_loss=0.2, timeout=20),
 }
+WIRELESS = {
+    "beacon": Case(4, 0.1, 0, 36, air="beacon"),
+    "sleepy": Case(4, 0.1, 0, 18, air="sleepy"),
+    "jitter": Case(4, 0.1, 0, 36, air="jitter"),
+    "wan": Case(4, 0.01, 0, 75, air="wan"),
+    "satellite": Case(4, 0.02, 0, 36, air="satellite"),
+    "basic-rate": Case(3, 0.1, 0, 18, air="basic-rate"),
+}
 COLOURS = {"ncb": "#0072B2", "udpcast": "#E69F00", "UFTP": "#009E73", "NORM": "#CC79A7"}
 
 Results = dict[str, dict[str, Result]]
 
 
-def measure(name: str, tools: list[str], runs: int) -> dict[str, Result]:
+def measure(case: Case, tools: list[str], runs: int) -> dict[str, Result]:
     """The tools take turns, so that a busy spell on the host is not one tool's alone."""
     results: dict[str, list[Result]] = {tool: [] for tool in tools}
     for _ in range(runs):
         for tool, so_far in results.items():
-            if sum(each.seconds == math.inf for each in so_far) <= runs // 2:  # or the median is settled
-                so_far.append(run(tool, CASES[name]))
-                print(name, tool, so_far[-1], file=sys.stderr)
+            if not so_far or any(each.seconds < math.inf for each in so_far):  # one that timed out stays out
+                so_far.append(run(tool, case))
+                print(case, tool, so_far[-1], file=sys.stderr)
     return {tool: median(each) for tool, each in results.items()}
 
 
-def cell(case: Case, result: Result) -> str:
-    if result.seconds == math.inf:
-        return f"not done in {case.timeout:g} s"
-    return f"{result.seconds:.2f} s, {result.airtime:.3f}, {result.feedback:.2%}"
+def floor(case: Case) -> float:
+    """The seconds that multicasting the file's bytes alone would take, at that rate and loss."""
+    mbit = PRESETS[case.air].multicast_mbit if case.air else case.mbit
+    return 8 * case.megabytes / mbit / (1 - case.loss) * 1514 / 1472 if mbit else math.nan
+
+
+def tabulate(table: str, cases: dict[str, Case], results: Results, tools: list[str], *, write: bool) -> None:
+    def row(name: str, first: str, style: str, measure_name: str) -> list[str]:
+        finished = (each if each.seconds < math.inf else None for each in results[name].values())
+        return [
+            first,
+            *(style.format(getattr(each, measure_name)) if each else "did not finish" for each in finished),
+        ]
+
+    times = [
+        [
+            *row(name, f"{name}: {cases[name]}".replace(f", {name},", ","), "{:.2f}", "seconds"),
+            f"{floor(cases[name]):.2f}".replace("nan", "none"),
+        ]
+        for name in results
+    ]
+    publish(f"{table}-time", ["Seconds", *tools, "Floor"], times, write=write)
+    publish(
+        f"{table}-airtime",
+        ["Airtime", *tools],
+        [row(name, name, "{:.3f}", "airtime") for name in results],
+        write=write,
+    )
 
 
 def plot(results: Results, tools: list[str]) -> None:
@@ -60,7 +93,7 @@ def plot(results: Results, tools: list[str]) -> None:
             bars = axes.barh(rows, values, height, color=COLOURS[tool], label=tool)
             axes.bar_label(
                 bars,
-                [style.format(value) if value else "not done" for value in values],
+                [style.format(value) if value else "did not finish" for value in values],
                 padding=2,
                 fontsize=8,
             )
@@ -78,18 +111,19 @@ def plot(results: Results, tools: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--cases", default="".join(CASES))
+    parser.add_argument("--wireless", action="store_true", help="on cells and long paths, not a LAN")
+    parser.add_argument("--cases", help="default: all")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--write", action="store_true", help="update the table and plot in docs/")
     arguments = parser.parse_args()
     tools = [tool for tool, program in PROGRAMS.items() if shutil.which(program)]
-    results = {name: measure(name, tools, arguments.runs) for name in CASES if name in arguments.cases}
-    rows = [
-        [f"{name}. {CASES[name]}", *(cell(CASES[name], each) for each in by_tool.values())]
-        for name, by_tool in results.items()
-    ]
-    publish("race", ["Case", *tools], rows, write=arguments.write)
-    if arguments.write:
+    cases = WIRELESS if arguments.wireless else CASES
+    if arguments.wireless and "udpcast" in tools:
+        tools.remove("udpcast")  # it is made for wired LANs
+    names = arguments.cases.split(",") if arguments.cases else list(cases)
+    results = {name: measure(cases[name], tools, arguments.runs) for name in names}
+    tabulate("wireless" if arguments.wireless else "race", cases, results, tools, write=arguments.write)
+    if arguments.write and not arguments.wireless:
         plot(results, tools)
 
 

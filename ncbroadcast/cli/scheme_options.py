@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ncbroadcast.coding.schemes import DEFAULT_G, SCHEMES
+from ncbroadcast.coding.schemes import SCHEMES
 
 PANEL = "Coding"
 
@@ -23,8 +23,8 @@ GOption = Annotated[
     typer.Option(
         "-g",
         metavar="SIZE",
-        help="Sub-generation size for subgen and classic: 4, U, U/2, or one for each sub-generation: 2,1,U.",
-        show_default=DEFAULT_G,
+        help="Sub-generation size for subgen and classic: 4, all, half, or one for each, as in 2,1,all.",
+        show_default="half",
         envvar="NCB_G",
         rich_help_panel=PANEL,
     ),

@@ -1,4 +1,7 @@
-"""The sub-generation size g, as users write it: `4`, `U`, `U/2`, or a list such as `2,1,U`."""
+"""The sub-generation size g, as users write it: `4`, `all`, `half`, `all/4`, or a list such as `2,1,all`.
+
+The paper's `U` stands for `all` too.
+"""
 
 import re
 from dataclasses import dataclass
@@ -19,10 +22,12 @@ class Sizes:
     def parse(cls, g: str | int) -> Self:
         terms = []
         for text in str(g).split(","):
-            match = re.fullmatch(_TERM, text.strip().upper())
+            match = re.fullmatch(_TERM, text.strip().upper().replace("HALF", "U/2").replace("ALL", "U"))
             number = int(match[1] or match[2] or 1) if match else 0
             if not match or number < 1:
-                raise UsageError(f"-g {g!r} is not a size: use 1 or more, U, U/2, or a list such as 2,1,U")
+                raise UsageError(
+                    f"-g {g!r} is not a size: use 1 or more, all, half, all/4, or a list such as 2,1,all"
+                )
             terms.append((number, match[1] is None))
         return cls(tuple(terms))
 

@@ -12,6 +12,7 @@ from ncbroadcast.cli.options import channel
 from ncbroadcast.cli.sfm_file import read_sfm
 from ncbroadcast.cli.text import in_natural_order, parse_duration, parse_rate, parse_share
 from ncbroadcast.coding import Coding
+from ncbroadcast.coding.sizes import Sizes
 from ncbroadcast.errors import UsageError
 from ncbroadcast.sim import Setting, simulate
 from tests.support.processes import NCB, SEND
@@ -78,6 +79,7 @@ def test_durations_rates_shares_groups_and_names():
     assert parse_share("--erasure", "20%") == parse_share("--erasure", "0.2") == 0.2
     assert channel("239.1.1.1:9000", 7867) == ("239.1.1.1", 9000)
     assert (channel("[ff15::1]:9000", 7867), channel("ff15::1", 1)) == (("ff15::1", 9000), ("ff15::1", 1))
+    assert Sizes.parse("2,Half,all/4,all") == Sizes.parse("2,U/2,U/4,U")
     assert Coding("RLNC") == Coding("rlnc")
     assert sorted(["pc10", "PC9", "a"], key=in_natural_order) == ["a", "PC9", "pc10"]
     setting = Setting(receivers=3, trials=5)

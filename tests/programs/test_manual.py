@@ -20,11 +20,12 @@ from ncbroadcast.protocol.machine import _LIKELY_CAUSES
 ROOT = Path(__file__).parents[2]
 PAGES = {
     name: (ROOT / "docs" / f"{name}.md").read_text()
-    for name in ("usage", "troubleshooting", "migrating", "api")
+    for name in ("usage", "reference", "troubleshooting", "migrating", "api", "fleets", "live", "deployment")
 }
 COMMANDS = {
     "ncb-send": typer.main.get_command(ncb_send.main.app),
     "ncb-recv": typer.main.get_command(ncb_recv.main.app),
+    "ncb push": typer.main.get_command(ncb.app).commands["push"],
     "ncb demo": typer.main.get_command(ncb.app).commands["demo"],
 }
 EVENTS = typing.get_args(Event)
@@ -43,13 +44,15 @@ def column(page, heading, index=0):
 
 
 def options(program):
-    parameters = [each for each in COMMANDS[program].params if each.param_type_name == "option"]
+    parameters = [
+        each for each in COMMANDS[program].params if each.param_type_name == "option" and not each.hidden
+    ]
     return {flag: each for each in parameters for flag in (*each.opts, *each.secondary_opts)}
 
 
 @pytest.mark.parametrize("program", COMMANDS)
 def test_options_and_their_defaults(program):
-    rows = table("usage", program) + (table("usage", "Both programs") if program != "ncb demo" else [])
+    rows = table("reference", program) + (table("reference", "Both programs") if " " not in program else [])
     assert {flag for flags, _, _ in rows for flag in flags} == set(options(program))
     for flags, shown, _ in rows:
         default = options(program)[flags[0]].default
@@ -71,12 +74,12 @@ def test_other_pages_name_only_real_options():
 
 
 def test_statuses():
-    assert column("usage", "Statuses") == set(Status)
+    assert column("reference", "Statuses") == set(Status)
     assert column("troubleshooting", "Failures") == set(Status) - {Status.VERIFIED}
 
 
 def test_events_and_their_keys():
-    documented = {names[0]: keys for names, _, keys, _ in table("usage", "JSON events")}
+    documented = {names[0]: keys for names, _, keys, _ in table("reference", "JSON events")}
     assert documented == {kind.event: [field.name for field in dataclasses.fields(kind)] for kind in EVENTS}
     assert {row[0][0]: row[1][0] for row in table("api", "Events")} == {
         kind.__name__: kind.event for kind in EVENTS
@@ -88,14 +91,17 @@ def test_notices():
         file for folder in ("ncbroadcast", "sender", "receiver") for file in (ROOT / folder).rglob("*.py")
     ]
     raised = re.findall(r'(?:[Nn]otice|_hint)\(\s*"([a-z-]+)"', "".join(file.read_text() for file in files))
-    assert column("usage", "Notices") == {*raised, *_LIKELY_CAUSES}
+    assert column("reference", "Notices") == {*raised, *_LIKELY_CAUSES}
     assert column("troubleshooting", "Messages", 1) == {*raised, *_LIKELY_CAUSES} - {"link-up"}
 
 
-@pytest.mark.parametrize(("heading", "function"), [("Sending", "send"), ("Receiving", "receive")])
+@pytest.mark.parametrize(
+    ("heading", "function"), [("Sending", "send"), ("Receiving", "receive"), ("Pushing", "push")]
+)
 def test_parameters_and_examples_of_the_api(heading, function):
     assert column("api", heading) == set(inspect.signature(getattr(ncbroadcast, function)).parameters)
-    assert f"```python\n{(ROOT / 'examples' / f'{function}_files.py').read_text()}```" in PAGES["api"]
+    for example in (ROOT / "examples").glob(f"{function}_files.py"):
+        assert f"```python\n{example.read_text()}```" in PAGES["api"]
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -6,6 +6,7 @@ from functools import reduce
 from itertools import chain
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ncbroadcast.coding import Encoder, indices
 from ncbroadcast.coding.codec import coefficients
@@ -15,7 +16,7 @@ from ncbroadcast.storage.manifest import Manifest
 from ncbroadcast.wire import blocks, index_set, pieces
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
-from ncbroadcast.wire.datagrams import Packet, Reader
+from ncbroadcast.wire.datagrams import Packet, Reader, Writer
 from ncbroadcast.wire.messages import Ask, Data, Needs, Poll, Report, Zeros
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, ENTRIES, GOLDEN, KEY, MESSAGES, SEQUENCE, VECTORS, speaker_of, write
@@ -97,6 +98,13 @@ def test_the_pieces_of_a_live_stream():
     assert [each.hex() for each in cut] == ["400301020304616263", "c00301020304646566", "80010102030467"]
     assert pieces.parse(cut[2] + bytes(2)) == (b"g", 0x01020304, False, True)
     assert pieces.parse(cut[0][:-1]) is None
+
+
+def test_a_signature_is_as_the_page_says():
+    [datagram] = Writer(b"transfer", b"", None, KEY).write(MESSAGES["zeros"])
+    assert datagram.hex() == GOLDEN["signed"] and datagram[-71:-68] == b"\x7f\xc4\x40"
+    signed = b"ncbroadcast v1 signed message\0transfer\x09" + datagram[18:-68]
+    Ed25519PrivateKey.from_private_bytes(KEY).public_key().verify(datagram[-68:-4], signed)
 
 
 def test_the_annex():
