@@ -1,4 +1,8 @@
-"""AES-256-GCM under a key for each transfer and party, derived from one shared secret."""
+"""AES-256-GCM under a key for each transfer and party, derived from one shared secret.
+
+A call into `cryptography` costs several times what a datagram's cipher does. So _gcm.c takes each run of a
+sender's datagrams at once, where it is built, and whatever it leaves is done here.
+"""
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -9,14 +13,21 @@ from ncbroadcast import limits
 from ncbroadcast.wire import header
 from ncbroadcast.wire.errors import ParseError
 
+try:
+    from ncbroadcast.wire import _gcm
+except ImportError:
+    _gcm = None  # type: ignore[assignment]
+
 _CONTEXT = b"ncbroadcast v1 datagram key"
 # The header's last twelve fixed bytes end in the sequence number, which a party never repeats.
 _NONCE = slice(6, header.SIZE)
 _CACHED_KEYS = 2 * limits.MAX_RECEIVERS
 
 
-def _cipher(secret: bytes, transfer: bytes, party: bytes) -> AESGCM:
-    return AESGCM(HKDF(SHA256(), 32, salt=transfer, info=_CONTEXT + party).derive(secret))
+class _Cipher:
+    def __init__(self, secret: bytes, transfer: bytes, party: bytes) -> None:
+        self.key = HKDF(SHA256(), 32, salt=transfer, info=_CONTEXT + party).derive(secret)
+        self.aead = AESGCM(self.key)
 
 
 def _speaker(datagram: bytes, header_size: int) -> tuple[bytes, bytes]:
@@ -27,12 +38,16 @@ class Sealer:
     """Encrypts one party's datagrams. The header stays readable, and is authenticated."""
 
     def __init__(self, secret: bytes, transfer: bytes, party: bytes) -> None:
-        self._encrypt = _cipher(secret, transfer, party).encrypt
+        self._cipher = _Cipher(secret, transfer, party)
         self._head = header.SIZE + len(party)
 
     def seal(self, frames: list[bytes]) -> list[bytes]:
-        encrypt, size = self._encrypt, self._head
-        return [(head := frame[:size]) + encrypt(frame[_NONCE], frame[size:], head) for frame in frames]
+        sealed = _gcm.seal_run(self._cipher.key, frames[0], frames, 0) if _gcm and len(frames) > 1 else []
+        encrypt, size = self._cipher.aead.encrypt, self._head
+        return sealed + [
+            (head := frame[:size]) + encrypt(frame[_NONCE], frame[size:], head)
+            for frame in frames[len(sealed) :]
+        ]
 
 
 class Opener:
@@ -40,24 +55,21 @@ class Opener:
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
-        self._ciphers: dict[tuple[bytes, bytes], AESGCM] = {}
+        self._ciphers: dict[tuple[bytes, bytes], _Cipher] = {}
 
     def open(self, datagrams: list[bytes], errors: list[ParseError]) -> list[bytes]:
         """The frames of the genuine datagrams. The others add to `errors`."""
-        frames = []
-        opening, size, cipher = None, 0, None
-        for datagram in datagrams:
+        frames, done = [], 0
+        while done < len(datagrams):
+            datagram, size, done = datagrams[done], 0, done + 1
             try:
-                if cipher and opening and datagram.startswith(opening):  # more of the same from a sender
-                    head = datagram[:size]
-                    frames.append(head + cipher.decrypt(datagram[_NONCE], datagram[size:], head))
-                    continue
-                opening = None
                 size = header.measure(datagram)
                 cipher, frame = self._open_one(datagram, size)
                 frames.append(frame)
-                if size == header.SIZE:
-                    opening = datagram[: header.TRANSFER.stop]
+                if _gcm and size == header.SIZE and done < len(datagrams):
+                    run = _gcm.open_run(cipher.key, datagram, datagrams, done)
+                    frames += run
+                    done += len(run)
             except (InvalidTag, ValueError):
                 # The key is right for a speaker whose other datagrams have opened.
                 known = _speaker(datagram, size) in self._ciphers
@@ -66,12 +78,12 @@ class Opener:
                 errors.append(error)
         return frames
 
-    def _open_one(self, datagram: bytes, size: int) -> tuple[AESGCM, bytes]:
+    def _open_one(self, datagram: bytes, size: int) -> tuple[_Cipher, bytes]:
         if not datagram[header.KIND] & header.SEALED:
             raise ParseError("a datagram is not sealed", "unsealed")
         speaker = _speaker(datagram, size)
-        cipher = self._ciphers.get(speaker) or _cipher(self._secret, *speaker)
-        frame = datagram[:size] + cipher.decrypt(datagram[_NONCE], datagram[size:], datagram[:size])
+        cipher = self._ciphers.get(speaker) or _Cipher(self._secret, *speaker)
+        frame = datagram[:size] + cipher.aead.decrypt(datagram[_NONCE], datagram[size:], datagram[:size])
         if len(self._ciphers) >= _CACHED_KEYS and speaker not in self._ciphers:
             self._ciphers.clear()
         self._ciphers[speaker] = cipher  # only now, so that forgeries cannot fill the cache

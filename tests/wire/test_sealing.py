@@ -1,3 +1,5 @@
+import random
+
 import pytest
 
 from ncbroadcast.wire import header, sealing
@@ -70,3 +72,22 @@ def test_kept_keys_are_bounded_and_forgeries_add_none(monkeypatch):
     assert len(opener._ciphers) == 0
     assert len(opener.open([Writer(TRANSFER, party, KEY).write(JOIN)[0] for party in parties], errors)) == 10
     assert len(opener._ciphers) <= 4
+
+
+def test_runs_in_c_are_sealed_and_opened_as_single_datagrams_are(monkeypatch):
+    gcm = pytest.importorskip("ncbroadcast.wire._gcm")
+    data, rng = Data(1, 9, 64, [(0, bytes(range(192))), (0b101, None, bytes(64))]), random.Random(0)
+    ours, others = (Writer(transfer, b"", KEY).write(data) for transfer in (b"transfer", b"another!"))
+    mixed = [rng.choice(ours + others + [b"", ours[0][:34]]) for _ in range(300)]
+    for at in rng.sample(range(300), 60):
+        mixed[at] = bytes(byte ^ (rng.random() < 0.02) << rng.randrange(8) for byte in mixed[at])
+
+    def opened():
+        errors = []
+        return sealing.Opener(KEY).open(mixed, errors), [error.kind for error in errors]
+
+    in_c, key = opened(), sealing._Cipher(KEY, b"transfer", b"").key
+    assert [len(gcm.open_run(key, ours[0], [*ours, *end], 1)) for end in ([], [None], others)] == [3] * 3
+    monkeypatch.setattr(sealing, "_gcm", None)
+    assert opened() == in_c and len(in_c[0]) > 150 and "corrupt" in in_c[1]
+    assert Writer(b"transfer", b"", KEY).write(data) == ours
