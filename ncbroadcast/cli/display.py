@@ -52,8 +52,7 @@ class Display(ABC):
         elif isinstance(event, Notice):
             self.say(f"Note: {event.message}", failure=event.kind in _FAILURE_NOTICES)
         elif isinstance(event, Listening):
-            sealed = ", sealed" if event.sealed else ""
-            self.say(f"Group {event.group} port {event.port} on {event.interface} ({event.address}){sealed}")
+            self.say(self._whereabouts(event))
             self.detail(f"GF(2^8) kernel: {event.kernel}")
         elif isinstance(event, Started):
             self._progress_logged_at = time.monotonic()
@@ -79,6 +78,10 @@ class Display(ABC):
 
     def close(self) -> None:
         self.end_transfer(None, {})
+
+    def _whereabouts(self, event: Listening) -> str:
+        sealed = ", sealed" if event.sealed else ""
+        return f"Group {event.group} port {event.port} on {event.interface} ({event.address}){sealed}"
 
     @abstractmethod
     def _describe(self, event: Event) -> None:

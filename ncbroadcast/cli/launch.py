@@ -3,12 +3,15 @@
 import gc
 import signal
 import sys
+import warnings
 from importlib import import_module
 
 _PROGRAMS = {"send": "ncb_send.main", "recv": "ncb_recv.main", "receive": "ncb_recv.main"}
 
 
 def launch(module: str) -> None:
+    # Free-threaded Python takes the GIL back for our C modules, which rely on it, and would say so each time.
+    warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
     gc.disable()  # importing makes no garbage, only objects to scan
     try:
         main = import_module(module).main

@@ -111,12 +111,14 @@ class SenderDisplay(Display):
 class PushDisplay(SenderDisplay):
     """Says little until the end, and then has one table, in which hosts that fared alike share a row."""
 
+    def _whereabouts(self, event: Listening) -> str:
+        """Without the group, which a job's log would put on a disk."""
+        return f"Starting the receivers, to send from {event.interface} ({event.address}) port {event.port}"
+
     def _describe(self, event: Event) -> None:
-        if isinstance(event, Listening):
-            self.say("Starting the receivers")
-        elif isinstance(event, Peer):
+        if isinstance(event, Peer):
             self.detail(f"{event.name}: {event.status}{': ' * bool(event.reason)}{event.reason}")
-        else:
+        elif not isinstance(event, Listening):
             super()._describe(event)
 
     def _list_receivers(self, summary: Summary) -> None:

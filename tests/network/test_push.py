@@ -68,6 +68,7 @@ def test_nothing_is_left_running(network, tmp_path, how):
     push.wait_for("receiver", count=2, status="joined")
     lines, group = processes_of(lan), push.wait_for("listening")["group"]
     assert len(lines) >= 7 and not any(group in line or "/mnt" in line for line in lines)
+    assert group not in push.log
     assert push.exit_status(after=how) == (130 if how == signal.SIGINT else -how)
     until(lambda: not processes_of(lan), lambda: processes_of(lan))
 
