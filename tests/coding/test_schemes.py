@@ -133,7 +133,7 @@ def test_options_imply_others():
         ({"partition": "clever"}, "use smart, direct"),
         ({"strategy": "online"}, "use semi-online, sequential"),
         *(({"scheme": name, "g": 4}, "drop -g") for name in ["rlnc", "idnc", "hlnc", "uncoded"]),
-        *(({"g": g}, "not a size") for g in [0, -1, "", "U/0", "2,,1", "1.5", "half", "9" * 5000]),
+        *(({"g": g}, "not a size") for g in [0, -1, "", "U/0", "2,,1", "1.5", "some", "9" * 5000]),
         ({"merge": True, "strategy": "sequential"}, "drop --merge"),
         ({"merge": True, "g": "2,1"}, "drop --merge"),
         ({"strategy": "semi-online", "g": "2,1"}, "drop --strategy"),

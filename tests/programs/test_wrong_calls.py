@@ -57,7 +57,7 @@ SENDER = {
     "file --scheme best": "rlnc",
     "file --partition x": "smart",
     "file --strategy x": "sequential",
-    "file -g 0": "2,1,U",
+    "file -g 0": "2,1,all",
     "file --scheme rlnc -g 4": "drop -g",
     "file --strategy sequential --merge": "drop --merge",
     "file -g 2,1 --strategy semi-online": "sequential",
