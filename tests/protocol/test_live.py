@@ -142,8 +142,8 @@ def test_a_receiver_that_was_frozen_skips_what_is_stale():
 def test_a_path_that_gets_longer_is_followed():
     world, (viewer,) = on_air(1, loss=0.1)
     world.after(0.5, lambda: setattr(viewer.link, "delay", 0.25))
-    _, (_, end) = measure(world, 6, mbit=1)
-    assert viewer.missed(end - 2) < 0.01
+    _, (_, end) = measure(world, 10, mbit=2)
+    assert viewer.missed(end - 7) < 0.01 and not world.station.seen(LiveStats)[-1].missed
 
 
 def test_newcomers_and_a_restarted_sender_are_heard_within_a_second():

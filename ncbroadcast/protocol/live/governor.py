@@ -30,6 +30,7 @@ class Governor:
         self._since, self._offered_since = now, 0
         self._trial: tuple[Sample, float] | None = None  # what led to it, and the rate then offered
         self._medium = 1.0  # its delivery
+        self._queue = 0.0  # in the last sample
         self._calm = self._failures = 0  # samples in a row
         self._rest, self._rest_until = _FIRST_REST, now
 
@@ -44,7 +45,7 @@ class Governor:
         offered = (self.offered - self._offered_since) / (now - self._since)
         self._since, self._offered_since = now, self.offered
         if self._trial:
-            self._conclude(*self._trial, typical, listeners, now)
+            self._conclude(*self._trial, typical, now)
         elif self._is_suspect(typical, offered, now):
             self._trial, self.cap = (typical, offered), max(_LEAST_RATE, _TRIAL_SHARE * typical.rate)
         elif self.congested:
@@ -56,12 +57,12 @@ class Governor:
         if self.congested:
             return sample.delivery < _CONGESTED * self._medium or sample.queue > self._latency / 2
         failing = sample.missed > FAILING and sample.rate < _CONGESTED * offered
-        self._failures = self._failures + 1 if failing or sample.queue > self._latency else 0
+        # A delay that has risen once and stays is a longer path. An overloaded queue goes on growing.
+        growing, self._queue = sample.queue > max(self._latency, self._queue), sample.queue
+        self._failures = self._failures + 1 if failing or growing else 0
         return self._failures >= 2 and now >= self._rest_until  # once may have been a stall
 
-    def _conclude(
-        self, before: Sample, offered: float, after: Sample, listeners: list[Listener], now: float
-    ) -> None:
+    def _conclude(self, before: Sample, offered: float, after: Sample, now: float) -> None:
         capacity, drained = before.rate / after.delivery, after.queue < before.queue - self._latency / 4
         self._trial, self._medium, self._calm, self._failures = None, after.delivery, 0, 0
         if self.congested or drained or capacity < _CONGESTED * offered:
@@ -70,8 +71,3 @@ class Governor:
         else:
             self.cap = math.inf
             self._rest_until, self._rest = now + self._rest, min(_LONGEST_REST, 2 * self._rest)
-        if not drained:  # whatever delay remains is the path's own
-            for listener in listeners:
-                listener.least_round_trip = max(
-                    listener.least_round_trip, min(listener.round_trip, after.queue)
-                )

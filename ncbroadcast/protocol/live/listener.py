@@ -16,6 +16,7 @@ _SURPRISE = 4  # standard deviations: past this the loss has changed, and its hi
 _CHANCE_CORRELATION = 0.07  # what independent losses can show over that many packets
 _SAMPLE_SECONDS, _SAMPLE_PACKETS = 0.45, 40  # the least that says anything about the link
 _READINGS = 12
+_BASE_MEMORY = 40  # readings over which the least round trip follows a path that has become longer
 
 
 class Reading(NamedTuple):
@@ -74,6 +75,7 @@ class Listener:
             lost = min(sent, max(0, sent - (new.heard - old.heard)))
             self._count(sent, lost, min(lost, max(0, new.gaps - old.gaps)))
         self._readings.append(reading)
+        self.least_round_trip += (self.round_trip - self.least_round_trip) / _BASE_MEMORY
 
     def sample(self, since: float) -> Sample | None:
         """Of what was sent from a time on, if that is enough to tell."""
