@@ -1,6 +1,5 @@
 """A receiver's container: runs `ncb-recv --once`, and stays until the sender's container is done."""
 
-import re
 import select
 import signal
 import socket
@@ -33,7 +32,7 @@ def main() -> int:
         monitor = Monitor() if "--live" in options else None
         if monitor:
             options[options.index("--live")] = f"--out={monitor.url}"
-        name = _own_name(connection)
+        name = options.pop() if options[-1].startswith("receiver-") else socket.gethostname()
         process = subprocess.Popen(["ncb-recv", "--once", f"--name={name}", f"--out={name}", *options])
         with suppress(KeyboardInterrupt, OSError, subprocess.TimeoutExpired):
             while monitor and not select.select([connection], [], [], _READ_INTERVAL)[0]:
@@ -45,15 +44,6 @@ def main() -> int:
             monitor.read()
             print(monitor, flush=True)
         return process.wait() or int(bool(monitor and not monitor.ok))
-
-
-def _own_name(connection: socket.socket) -> str:
-    """The container's, such as receiver-3, from Docker's name server. Its host name is a hexadecimal ID."""
-    with suppress(OSError):
-        container = socket.getnameinfo((connection.getsockname()[0], 0), socket.NI_NAMEREQD)[0]
-        if match := re.search(r"receiver[-_](\d+)", container):
-            return f"receiver-{match[1]}"
-    return socket.gethostname()
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """Makes the containers stop in order, whatever became of the transfer.
 
-Each receiver's container holds a TCP connection to the sender's. It is told its options over it, and
-stays until it closes. No file data goes this way. Without it, a sender that failed would leave receivers
-waiting for ever, and the first receiver to finish would make `--exit-code-from sender` stop the rest.
+Each receiver's container holds a TCP connection to the sender's. It is told its options and its name
+over it, and stays until it closes. No file data goes this way. Without it, a sender that failed would leave
+receivers waiting for ever, and the first to finish would make `--exit-code-from sender` stop the rest.
 """
 
+import re
 import socket
 import threading
 import time
@@ -20,7 +21,7 @@ class RollCall:
     """The sender's end. With no `options`, receivers only wait to be dismissed."""
 
     def __init__(self, options: list[str]) -> None:
-        self._orders = f"{' '.join(options)}\n".encode()
+        self._options = options
         self._present: dict[str, socket.socket] = {}
         self._arrival = threading.Condition()
         self._server = socket.create_server(("", _PORT))
@@ -44,10 +45,21 @@ class RollCall:
         while True:
             connection, (host, _) = self._server.accept()
             with suppress(OSError):
-                connection.sendall(self._orders)
+                words = [*self._options, *_name_of(host)] if self._options else []
+                connection.sendall(f"{' '.join(words)}\n".encode())
             with self._arrival:
                 self._present[host] = connection
                 self._arrival.notify()
+
+
+def _name_of(host: str) -> list[str]:
+    """As Compose's log has it. Only others can look it up: a container knows itself by a hexadecimal ID."""
+    with suppress(OSError):
+        return [
+            f"receiver-{number}"
+            for number in re.findall(r"receiver[-_](\d+)\.", socket.gethostbyaddr(host)[0] + ".")[:1]
+        ]
+    return []
 
 
 def report_to(host: str) -> socket.socket:

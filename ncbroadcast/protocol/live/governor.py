@@ -45,6 +45,9 @@ class Governor:
         offered = (self.offered - self._offered_since) / (now - self._since)
         self._since, self._offered_since = now, self.offered
         if self._trial:
+            if not self._has_drained(self._trial[0], typical):  # the delay that remains is the path's own
+                for listener in listeners:
+                    listener.least_round_trip = listener.recent_round_trip
             self._conclude(*self._trial, typical, now)
         elif self._is_suspect(typical, offered, now):
             self._trial, self.cap = (typical, offered), max(_LEAST_RATE, _TRIAL_SHARE * typical.rate)
@@ -62,8 +65,11 @@ class Governor:
         self._failures = self._failures + 1 if failing or growing else 0
         return self._failures >= 2 and now >= self._rest_until  # once may have been a stall
 
+    def _has_drained(self, before: Sample, after: Sample) -> bool:
+        return after.queue < before.queue - self._latency / 4
+
     def _conclude(self, before: Sample, offered: float, after: Sample, now: float) -> None:
-        capacity, drained = before.rate / after.delivery, after.queue < before.queue - self._latency / 4
+        capacity, drained = before.rate / after.delivery, self._has_drained(before, after)
         self._trial, self._medium, self._calm, self._failures = None, after.delivery, 0, 0
         if self.congested or drained or capacity < _CONGESTED * offered:
             self.congested, self.cap = True, max(_LEAST_RATE, _KEPT_SHARE * capacity)

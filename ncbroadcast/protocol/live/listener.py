@@ -16,7 +16,6 @@ _SURPRISE = 4  # standard deviations: past this the loss has changed, and its hi
 _CHANCE_CORRELATION = 0.07  # what independent losses can show over that many packets
 _SAMPLE_SECONDS, _SAMPLE_PACKETS = 0.45, 40  # the least that says anything about the link
 _READINGS = 12
-_BASE_MEMORY = 40  # readings over which the least round trip follows a path that has become longer
 
 
 class Reading(NamedTuple):
@@ -44,6 +43,7 @@ class Listener:
         self.sequence = self.heard = 0  # the newest of its datagrams, and how many have come
         self.loss = Loss(_FIRST_GUESS)
         self.round_trip, self.least_round_trip = 0.0, math.inf
+        self.recent_round_trip = math.inf  # the least of the last few seconds
         self.quiet = self.lagging = False
         self.failures = 0  # samples in a row in which it missed much, and most did not
         self.rest, self.rest_until = 0.0, -math.inf  # while lagging
@@ -75,7 +75,7 @@ class Listener:
             lost = min(sent, max(0, sent - (new.heard - old.heard)))
             self._count(sent, lost, min(lost, max(0, new.gaps - old.gaps)))
         self._readings.append(reading)
-        self.least_round_trip += (self.round_trip - self.least_round_trip) / _BASE_MEMORY
+        self.recent_round_trip = min(each.round_trip for each in self._readings)
 
     def sample(self, since: float) -> Sample | None:
         """Of what was sent from a time on, if that is enough to tell."""

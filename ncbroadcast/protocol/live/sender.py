@@ -188,7 +188,7 @@ class LiveSender(Machine):
         round_trip = max(0.0, waited - (message.held if isinstance(message, Health) else 0.0))
         listener.handle_round_trip(round_trip)
         if not listener.lagging:
-            self._timing.jitters.add(round_trip - listener.least_round_trip, now)
+            self._timing.jitters.add(max(0.0, round_trip - listener.recent_round_trip), now)
         if isinstance(message, Health):
             sent, joined = message.seen - self._answers, not listener.confirmed
             listener.handle_reading(Reading(message, sent, arrived - waited, arrived, round_trip))
