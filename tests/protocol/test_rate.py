@@ -75,6 +75,15 @@ def test_it_backs_off_when_a_socket_overflows():
     assert airtime < 1.4
 
 
+def test_overflow_is_told_apart_from_random_loss():
+    """A trial would find it in the end, but takes half as long again."""
+    world = World()
+    world.add_receiver(Link(reads_per_second=1000, loss=0.2))
+    sender = world.add_sender(4_000_000, receivers=1)
+    world.run()
+    assert sender.summary.ok and world.now < 4.6
+
+
 def test_it_finds_a_policer_that_has_no_queue():
     seconds, airtime = run(1000, policer_mbit=10)
     assert airtime < 1.2 and seconds < 1.2 * 8 * SIZE / 10e6
