@@ -130,7 +130,7 @@ def _summarise(summary: dict[str, Any], path: Path, expected: int) -> str:
     line += f", {quantity(summary['bytes'], 'B')} in {duration(summary['seconds'])}"
     line += f", with {summary['systematic_packets']:,} plain and {summary['coded_packets']:,} coded packets"
     if unicast := sum(receiver["unicast"] for receiver in summary["receivers"]):
-        line += f"; {unicast} heard no multicast, and took it by unicast"
+        line += f"; {unicast} took it by unicast"
     return line
 
 

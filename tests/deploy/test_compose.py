@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import shutil
 import subprocess
 import time
@@ -106,7 +107,8 @@ def test_up_delivers_through_a_restart_and_runs_again(project, tmp_path):
     run("docker", "cp", f"{victim}:/data", tmp_path / "data")
     for number in range(1, 5):
         assert (tmp_path / "data" / f"receiver-{number}" / file.name).read_bytes() == file.read_bytes()
-    assert "unicast" not in last_words(log), log
+    by_unicast = re.search(r"(\d+) took it by unicast", last_words(log))
+    assert not by_unicast or int(by_unicast[1]) < 4, log  # all would, if the network carried no multicast
     assert inspect(f"{project.name}_lan")[0]["Internal"]
     assert int(inspect(victim)[0]["Config"]["User"]) != 0
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from ncbroadcast.protocol.sender.scout import Stage
 from ncbroadcast.wire import header
 from ncbroadcast.wire.bodies import Kind
 from tests.support.medium import Medium
@@ -73,3 +74,22 @@ def test_an_address_that_returns_no_cookie_gets_no_data():
     )
     world.run()
     assert sender.summary.ok and 0 < sum(map(len, unasked)) < 1500
+
+
+@pytest.mark.parametrize("receivers", [1, 3])
+def test_a_slow_spell_on_a_wire_is_not_blamed_on_multicast(receivers):
+    """A busy host, a TCP flow or a token bucket lets a train through faster, whichever way it is sent."""
+    world, sender, _ = cell(receivers, unicast=None)
+    world.run(lambda: sender.machine and sender.machine._scout.stage is Stage.DRAINING)
+    world.medium.mbit = 100
+    world.run()
+    assert sender.summary.ok and probes(sender) and not sender.notices("unicast")
+
+
+def test_it_does_not_probe_where_the_copies_would_pass_the_cap():
+    world = World(keeps_log=True)
+    world.medium = Medium(3, 60)
+    world.add_receivers(3, **RADIO)
+    sender = world.add_sender(3_000_000, receivers=3, mbit=1000, rate=6e6)
+    world.run()
+    assert sender.summary.ok and not probes(sender)

@@ -1,8 +1,6 @@
 """Who is listening to a live stream, and whom repairs are made for."""
 
-import hmac
 from collections.abc import Iterator
-from itertools import count
 from statistics import median_high, median_low
 
 from ncbroadcast import limits
@@ -11,7 +9,7 @@ from ncbroadcast.protocol.live.listener import Listener
 from ncbroadcast.protocol.live.odds import Loss
 from ncbroadcast.protocol.live.timing import Timing
 from ncbroadcast.protocol.machine import Address, Outbox
-from ncbroadcast.wire.messages import ID_BYTES
+from ncbroadcast.protocol.membership import Cookies, Numbers
 
 FAILING = 0.05  # of the stream: missing more than this is no mere bad luck
 _HEALTH_INTERVAL, _HEALTH_INTERVAL_PER_LISTENER = 0.25, 0.001  # so at most a thousand reports a second
@@ -35,9 +33,8 @@ class Audience:
         self.destinations: tuple[Address | None, ...] = (None,)
         self.packet_size = limits.MAX_PACKET_SIZE  # the largest that all can take
         self.stale = False
-        self._timing, self._secret, self._outbox = timing, secret, outbox
-        self._numbers: set[int] = set()
-        self._next_number = count()
+        self.numbers, self.cookies = Numbers(), Cookies(secret)
+        self._timing, self._outbox = timing, outbox
         self._judged_at = 0.0
 
     @property
@@ -52,20 +49,13 @@ class Audience:
     def responsive(self) -> list[Listener]:
         return [each for each in self.confirmed if not each.quiet]
 
-    def free_number(self) -> int | None:
-        if len(self._numbers) == limits.MAX_RECEIVERS:
-            return None
-        numbers = (number % limits.MAX_RECEIVERS for number in self._next_number)
-        return next(number for number in numbers if number not in self._numbers)
-
     def add(self, listener: Listener) -> None:
         self.by_party[listener.welcome.party] = listener
-        self._numbers.add(listener.welcome.number)
         self.stale = True
 
     def remove(self, listener: Listener, status: str, reason: str) -> None:
         del self.by_party[listener.welcome.party]
-        self._numbers.remove(listener.welcome.number)
+        self.numbers.release(listener.welcome.number)
         self.stale = True
         if listener.confirmed:
             self.announce(listener, status, reason)
@@ -74,12 +64,8 @@ class Audience:
         name, host, loss = listener.name, listener.address[0], listener.describe().loss_before
         self._outbox.events.append(Peer(name, host, status, reason, 0, loss, listener.unicast))
 
-    def cookie(self, address: Address) -> bytes:
-        return hmac.digest(self._secret, repr(address).encode(), "sha256")[:ID_BYTES]
-
     def locate(self, listener: Listener, cookie: bytes | None, source: Address) -> None:
-        """Unicast goes only to an address that has returned the cookie sent there."""
-        unicast = cookie is not None and hmac.compare_digest(cookie, self.cookie(source))
+        unicast = self.cookies.proves(cookie, source)
         self.stale |= (unicast, source) != (listener.unicast, listener.address)
         listener.unicast, listener.address = unicast, source
 

@@ -9,6 +9,7 @@ from ncbroadcast.coding.codec import SEEDS
 from ncbroadcast.protocol.live.listener import Listener
 from ncbroadcast.protocol.live.odds import Loss, Shortfall, enough_for_all, enough_for_each
 from ncbroadcast.protocol.live.timing import Timing
+from ncbroadcast.protocol.membership import copies_for
 from ncbroadcast.wire.messages import Ask, Coded, Data, Needs, Run
 from ncbroadcast.wire.pieces import WRAP, stamp_of
 
@@ -17,7 +18,7 @@ _LAST_RISK = 1e-3  # that a receiver is left short when no further round could h
 # early may be wasted, so the more there are, the less is sent.
 _RISKS = {1: 0.35, 2: 0.7, 3: 0.85}
 _MOST_REPAIRS, _MOST_REPAIRS_PER_PACKET = 16, 4  # of a block, whatever anyone asks for
-_LIKELY_MISSED, _MOST_COPIES = 0.25, 4  # a question, and an answer, is copied until this few are lost
+_LIKELY_MISSED = 0.25  # a question, and an answer, is copied until this few are lost
 
 
 class LiveBlock:
@@ -116,11 +117,6 @@ class LiveBlock:
         self.must_ask, self.due = False, now + timing.round
         self._asked[stamp_of(now)] = self._sent
         named = sum(1 << listener.welcome.number for listener in self._short)
-        answers = _copies([listener.feedback_loss for listener in self._short])
+        answers = copies_for([listener.feedback_loss for listener in self._short], _LIKELY_MISSED)
         ask = Ask(named, self.first % WRAP, len(self.packets), stamp_of(now), answers)
-        return [ask] * _copies([listener.loss.rate for listener in self._short])
-
-
-def _copies(losses: list[float]) -> int:
-    enough = (n for n in range(1, _MOST_COPIES) if sum(loss**n for loss in losses) < _LIKELY_MISSED)
-    return next(enough, _MOST_COPIES)
+        return [ask] * copies_for([listener.loss.rate for listener in self._short], _LIKELY_MISSED)

@@ -147,7 +147,10 @@ class LiveSender(Machine):
             listener = self._audience.by_party.get(party)
             if isinstance(message, Hello):
                 self._queue(
-                    self._beat(now)._replace(cookie=self._audience.cookie(source), host=self._host), source
+                    self._beat(now)._replace(
+                        cookie=self._audience.cookies.for_address(source), host=self._host
+                    ),
+                    source,
                 )
             elif transfer != self.transfer or not isinstance(message, Tune | Health | Needs):
                 self.outbox.dropped["not-ours"] += 1
@@ -164,14 +167,16 @@ class LiveSender(Machine):
             self._outgoing.append((message, address))
 
     def _admit(self, party: bytes, message: Control, source: Address, now: float) -> Listener | None:
-        settings, number = self._settings, self._audience.free_number()
+        settings, numbers = self._settings, self._audience.numbers
         if not isinstance(message, Tune):  # it was forgotten during a silence, and must join again
             self._queue(Roster(dismissed=((party, Status.TIMEOUT),)))
-        elif number is None:
+        elif numbers.exhausted:
             self.outbox.dropped["crowded"] += 1
         else:
             self._outflow.close_block()  # it has not heard the start of this one
-            welcome = Welcome(party, number, settings.latency, self._mark, 0, settings.name, settings.title)
+            welcome = Welcome(
+                party, numbers.take(), settings.latency, self._mark, 0, settings.name, settings.title
+            )
             headers = overhead(limits.MAX_LIVE_PACKETS, sealed=settings.key is not None)
             self._audience.add(Listener(welcome, message.name, message.largest - headers, source, now))
         return self._audience.by_party.get(party)

@@ -60,8 +60,11 @@ class Announcer:
     def answer(self, cookie: bytes, size: int) -> Offer:
         """For one address alone, padded to about `size` bytes. To the others it would look like a loss."""
         self._answers += 1
-        offer = self._offer()._replace(cookie=cookie, host=self.host)
-        return offer._replace(padding=bytes(max(0, size - header.SIZE - len(bodies.encode(offer)[1]))))
+        return _padded(self._offer()._replace(cookie=cookie, host=self.host), size)
+
+    def probe(self, size: int) -> Offer:
+        """For the group, padded to about `size` bytes."""
+        return _padded(self._offer(), size)
 
     def handle_answer_sent(self, sequence: int) -> None:
         self._answer_sequences.append(sequence)
@@ -96,3 +99,7 @@ class Announcer:
             annex_size=len(self._supply.annex),
             annex_digest=self._annex_digest,
         )
+
+
+def _padded(offer: Offer, size: int) -> Offer:
+    return offer._replace(padding=bytes(max(0, size - header.SIZE - len(bodies.encode(offer)[1]))))

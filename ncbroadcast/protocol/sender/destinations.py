@@ -1,24 +1,19 @@
 """Where the sender's datagrams go: to the group, and to each receiver that multicast does not reach."""
 
-import hmac
 from collections.abc import Iterable, Iterator
 
 from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.membership import Cookies
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.members import Members
-from ncbroadcast.wire.messages import ID_BYTES, Join, Report
+from ncbroadcast.wire.messages import Join, Report
 
 Targets = tuple[Address | None, ...]  # None stands for the group
 
 
 class Destinations:
-    """Unicast goes only to an address that has returned the cookie sent there.
-
-    So a forged source address cannot aim the transfer at a host that never asked for it.
-    """
-
     def __init__(self, members: Members, secret: bytes) -> None:
-        self._members, self._secret = members, secret
+        self._members, self.cookies = members, Cookies(secret)
         self.by_unicast = False  # whether every member gets a copy of its own, and the group none
         self._everyone: Targets | None = None
 
@@ -29,13 +24,10 @@ class Destinations:
             self._everyone = own if self.by_unicast and own else (None, *own)
         return self._everyone
 
-    def cookie(self, address: Address) -> bytes:
-        return hmac.digest(self._secret, repr(address).encode(), "sha256")[:ID_BYTES]
-
     def locate(self, member: Member, message: Join | Report, source: Address) -> None:
         """Notes where a member's newest datagram came from, and whether it is to get unicast there."""
-        asks = self._proves(message.cookie, source)
-        echoes = isinstance(message, Report) and message.echo and self._proves(message.echo[0], source)
+        asks = self.cookies.proves(message.cookie, source)
+        echoes = isinstance(message, Report) and message.echo and self.cookies.proves(message.echo[0], source)
         member.proven = bool(asks or echoes or (member.proven and source == member.address))
         unicast = asks or (self.by_unicast and member.proven)
         if (unicast, source) != (member.unicast, member.address):
@@ -55,9 +47,6 @@ class Destinations:
     def including(self, others: Iterable[Member] = ()) -> Targets:
         """Everyone, the group, and some members that may not be live."""
         return tuple(dict.fromkeys((None, *self.everyone, *_addresses(others))))
-
-    def _proves(self, cookie: bytes | None, source: Address) -> bool:
-        return cookie is not None and hmac.compare_digest(cookie, self.cookie(source))
 
 
 def _addresses(members: Iterable[Member]) -> Iterator[Address]:

@@ -35,7 +35,7 @@ from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
 from ncbroadcast.wire import header
 from ncbroadcast.wire.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Report
+from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Poll, Report
 
 _IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
@@ -75,7 +75,7 @@ class Sender(Machine):
             Controller, self._cap, fixed=settings.fixed_rate, leaves_behind=flow.rereadable
         )
         self._controller = self._new_controller(now)
-        self._scout = Scout(now)
+        self._scout = Scout(self._cap, now)
         self._pacer = Pacer(now)
         self._summarizer = Summarizer(
             self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
@@ -154,7 +154,7 @@ class Sender(Machine):
             self._worked_at = now
             copies = [each for _ in range(self._poller.copies) for each in self._writer.write(poll)]
             return self._transmit(copies, self._destinations.everyone, now)
-        if self._scout.stage is Stage.DRAINING:
+        if self._scout.holds_data:
             self._pacer.handle_idle()
         if now < self._pacer.ready_at or not self._may_send:
             return None
@@ -180,7 +180,7 @@ class Sender(Machine):
 
     @property
     def _may_send(self) -> bool:
-        return self._controller.may_send(self._pacer.total_bytes) and self._scout.stage is not Stage.DRAINING
+        return self._controller.may_send(self._pacer.total_bytes) and not self._scout.holds_data
 
     @property
     def _control_at(self) -> float:
@@ -200,19 +200,20 @@ class Sender(Machine):
         ]
 
     def _answer(self, address: Address, size: int = 0) -> None:
-        offer = self._announcer.answer(self._destinations.cookie(address), size)
+        offer = self._announcer.answer(self._destinations.cookies.for_address(address), size)
         self._outgoing.append((offer, (address,)))
 
     def _transmit_control(self, now: float) -> Transmit:
-        """Those in a row for the same destinations leave together, which a train of probes needs."""
+        """Offers and polls in a row for the same destinations leave together, as a train of probes must."""
         datagrams: list[bytes] = []
         destinations = self._outgoing[0][1]
-        while self._outgoing and self._outgoing[0][1] == destinations and len(datagrams) < PROBES:
+        while self._outgoing and self._outgoing[0][1] == destinations and len(datagrams) < 2 * PROBES:
             message = self._outgoing.popleft()[0]
             datagrams += self._writer.write(message)
-            if not (isinstance(message, Offer) and message.cookie):
+            if isinstance(message, Offer) and message.cookie:
+                self._announcer.handle_answer_sent(self._writer.sequence)
+            elif not isinstance(message, Offer | Poll):
                 break
-            self._announcer.handle_answer_sent(self._writer.sequence)
         return self._transmit(datagrams, destinations, now)
 
     def _transmit(
@@ -319,7 +320,7 @@ class Sender(Machine):
         if not live:
             self._poller.conclude_if_answered(now)
             self._summarizer.ended_at = min(self._summarizer.ended_at, now)
-            self._tick_at, self._scout = self._lobby.open_until, Scout(now)
+            self._tick_at, self._scout = self._lobby.open_until, Scout(self._cap, now)
             return
         self._summarizer.ended_at = math.inf
         if now >= self._tick_at:
@@ -364,7 +365,12 @@ class Sender(Machine):
             self._announce(digests)
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
-        if working and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now)):
+        timing = self._scout.stage is Stage.COMPARING  # a later poll would hide when the train ended
+        if (
+            working
+            and not timing
+            and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now))
+        ):
             self._announce(poll)
 
     def _explore(self, now: float) -> None:
@@ -375,6 +381,9 @@ class Sender(Machine):
             self._answer(member.address)
         for member in [orders.probe] * PROBES if orders.probe else ():
             self._answer(member.address, PROBE_BYTES)
+        if orders.compare:
+            train = [self._announcer.probe(PROBE_BYTES)] * PROBES, self._poller.poll_one(orders.compare, now)
+            self._outgoing.extend((message, (None,)) for messages in train for message in messages)
         by_unicast = scout.stage is Stage.SWITCHED
         if by_unicast != self._destinations.by_unicast:
             self._destinations.switch(by_unicast=by_unicast)

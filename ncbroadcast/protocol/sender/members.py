@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import count
 from statistics import median_high
 
 from ncbroadcast import limits
@@ -10,6 +9,7 @@ from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Address, Outbox
+from ncbroadcast.protocol.membership import Numbers
 from ncbroadcast.protocol.sender.expected import Expected
 from ncbroadcast.protocol.sender.identities import Identities, Identity
 from ncbroadcast.protocol.sender.member import Member
@@ -46,9 +46,7 @@ class Members:
         self._displaced: dict[Member, int] = {}  # and our last sequence number at the time
         self._names: set[str] = set()
         self._namesakes: Counter[str] = Counter()
-        # Numbers are reused only when all were given out, so that stale polls seldom name a newcomer.
-        self._numbers: set[int] = set()
-        self._next_number = count()
+        self._numbers = Numbers()
         self._retired: dict[bytes, str] = {}
 
     def handle_join(self, party: bytes, join: Join, address: Address, now: float) -> Member | None:
@@ -56,12 +54,9 @@ class Members:
             if refusal := self._retired.get(party) or self._refusal(Identity.of(join, address)):
                 self.rosters.dismiss(party, refusal)
                 return None
-            numbers = (number % limits.MAX_RECEIVERS for number in self._next_number)
-            number = next(number for number in numbers if number not in self._numbers)
-            self._numbers.add(number)
             if join.width not in widths_of(self._flow.layout):
                 join = join._replace(width=0)
-            self.by_party[party] = Member(party, number, join, address, now)
+            self.by_party[party] = Member(party, self._numbers.take(), join, address, now)
         member = self.by_party[party]
         if not member.confirmed:
             self.rosters.welcome(member, now)
@@ -92,9 +87,9 @@ class Members:
             return Status.VERIFIED
         if earlier and earlier.fruitless_restarts >= _FRUITLESS_RESTARTS:
             return Status.STALLED
-        if len(self._numbers) == limits.MAX_RECEIVERS and self._displaced:
+        if self._numbers.exhausted and self._displaced:
             self._forget(next(iter(self._displaced)), Status.REPLACED)
-        if len(self._numbers) < limits.MAX_RECEIVERS:
+        if not self._numbers.exhausted:
             return None
         if not self._outbox.dropped["crowded"]:
             self._outbox.notice("crowded", f"refusing receivers past the limit of {limits.MAX_RECEIVERS}")
@@ -186,13 +181,16 @@ class Members:
         member.status = self._retired[member.party] = status
         if len(self._retired) > 4 * limits.MAX_RECEIVERS:
             del self._retired[next(iter(self._retired))]
-        self._numbers.remove(member.number)
+        self._numbers.release(member.number)
         del self.by_party[member.party]
         self.rosters.unconfirmed.pop(member, None)
 
+    def _served(self) -> list[Member]:
+        return [member for member in self.live if not member.quiet and member.report.wanted]
+
     def rank(self) -> None:
         """Marks as lagging those that get far less than most of those still being served."""
-        served = [member for member in self.live if not member.quiet and member.report.wanted]
+        served = self._served()
         counted = [member.path.loss.recent.delivery for member in served if not member.guest]
         typical = median_high(counted or [member.path.loss.recent.delivery for member in served] or [0.0])
         worst = min(counted, default=0.0)
@@ -208,7 +206,7 @@ class Members:
     @property
     def pacing(self) -> list[Member]:
         """Those being served whose paths may set the rate. Guests' do only when no other is left."""
-        served = [member for member in self.live if not member.quiet and member.report.wanted]
+        served = self._served()
         return [member for member in served if not member.guest] or served
 
     def watch(self, now: float) -> None:

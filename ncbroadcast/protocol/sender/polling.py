@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.membership import MOST_COPIES, copies_for
 from ncbroadcast.protocol.sender.member import Member
 from ncbroadcast.protocol.sender.repair import OpenBlock
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
@@ -21,13 +22,10 @@ _SPREAD_PER_ANSWER = 100e-6
 _READ_DELAY, _LONGEST_READ_DELAY = 0.02, 0.1
 _READ_DELAY_PER_MEMBER = 0.004  # the more there are, the less one's delay matters, and the more wake-ups cost
 _HURRIED_SHARE = 0.4  # while the rate is still being found
-_MOST_COPIES = 4  # of one poll
 _LIKELY_MISSED = 0.1  # a poll is copied until this few are expected to miss it: a retry takes a round trip
 _SHORTEST_RETRY = 0.003
-_IDLE_RETRY, _IDLE_RETRY_PER_ANSWER = (
-    0.06,
-    0.005,
-)  # an idle link has room to ask again before an answer is due
+_IDLE_RETRY = 0.06  # an idle link has room to ask again before an answer is due
+_IDLE_RETRY_PER_ANSWER = 0.005
 _LONGEST_RETRY = 1.0  # whatever a freeze has made of the response time
 _QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a round goes on without one
 _SAMPLED_IN_TURN = 2
@@ -105,7 +103,7 @@ class Poller:
             return None
         owing = [member for member in self._owing if member.active]
         self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
-        self.copies = _copies_for(owing)
+        self.copies = copies_for([1 - each.path.loss.recent.delivery for each in owing], _LIKELY_MISSED)
         longest = _LONGEST_RETRY if busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
         retry = max(_SHORTEST_RETRY, min(1.25 * self.response_time, longest))
         self.deadline = now + self._spread + self.read_delay + retry
@@ -122,6 +120,10 @@ class Poller:
         self._mark_quiet(chosen, now)
         due = [member for member in chosen if member.heard_at < fresh_since]
         return Poll(self._ask(due, now), read_delay=self.read_delay) if due else None
+
+    def poll_one(self, member: Member, now: float) -> list[Poll]:
+        """Copies of a poll that will not be repeated."""
+        return [Poll(self._ask([member], now))] * MOST_COPIES
 
     def _begin(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> None:
         waiting = [block for block in blocks if not block.sending and not block.dormant][:MAX_POLLED_BLOCKS]
@@ -148,9 +150,3 @@ class Poller:
                 member.asked_at = now
             member.unanswered += 1
         return sum(1 << member.number for member in members)
-
-
-def _copies_for(members: list[Member]) -> int:
-    losses = [1 - member.path.loss.recent.delivery for member in members]
-    enough = (n for n in range(1, _MOST_COPIES) if sum(loss**n for loss in losses) < _LIKELY_MISSED)
-    return next(enough, _MOST_COPIES)

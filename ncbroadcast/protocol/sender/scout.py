@@ -26,12 +26,14 @@ class Stage(Enum):
     CHALLENGING = auto()
     DRAINING = auto()
     TIMING = auto()
+    COMPARING = auto()
     SWITCHED = auto()
 
 
 class Orders(NamedTuple):
     challenge: list[Member]  # each is sent an offer with its cookie
     probe: Member | None = None  # is sent a train of them
+    compare: Member | None = None  # is asked when a train to the group arrived
 
 
 class Scout:
@@ -40,12 +42,15 @@ class Scout:
     WATCHING    -> CHALLENGING   multicast is slow, and there is much left to send
     CHALLENGING -> DRAINING      every member has proven its address; data waits for the queue to empty
     DRAINING    -> TIMING        a train of probes has gone to one member, and data goes on
-    TIMING      -> SWITCHED      it came through fast enough for a copy each
-    any         -> WATCHING      it did not, a member cannot take unicast, or multicast is due another try
+    TIMING      -> COMPARING     it came through fast enough for a copy each; data waits, and the group
+                                 gets a train too, since on a wire any train is faster than a steady flow
+    COMPARING   -> SWITCHED      that one was slow
+    any         -> WATCHING      one of these fails, or multicast is due another try
     """
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, cap: float, now: float) -> None:
         self.stage = Stage.WATCHING
+        self._cap = cap  # covers all the copies
         self.multicast_rate = self.unicast_rate = 0.0  # bytes a second that arrive
         self.wake_at = math.inf
         self._rest, self._rest_until = _FIRST_REST, now
@@ -54,35 +59,51 @@ class Scout:
         self._challenges: dict[Member, int] = {}
         self._challenged_at = -math.inf
         self._probed: tuple[Member, int] | None = None  # and the offers that it had heard before
+        self._group_train_rate = 0.0
+
+    @property
+    def holds_data(self) -> bool:
+        return self.stage in (Stage.DRAINING, Stage.COMPARING)
 
     def handle_report(self, member: Member, report: Report, arrived: float) -> None:
-        if self.stage is Stage.TIMING and self._probed and member is self._probed[0] and report.echo:
+        if not self._probed or member is not self._probed[0]:
+            return
+        path = member.path
+        if self.stage is Stage.TIMING and report.echo:
             _, offers, held = report.echo
-            probes, seconds = offers - self._probed[1], arrived - held - self._since - member.path.delay.base
-            if probes >= PROBES / 2:
-                rate = probes * PROBE_BYTES / max(seconds, PROBES * PROBE_BYTES / _FASTEST_UNICAST / 2)
-                self.unicast_rate = max(self.unicast_rate, rate)
+            rate = self._train_rate(offers - self._probed[1], arrived - held - path.delay.base)
+            self.unicast_rate = max(self.unicast_rate, rate)
+        elif self.stage is Stage.COMPARING and path.latest.departure.time >= self._since:
+            departure = path.latest.departure
+            probes = (departure.total_bytes - self._bytes_since) / PROBE_BYTES
+            rate = self._train_rate(probes, departure.time + path.latest.round_trip - path.delay.base)
+            self._group_train_rate = max(self._group_train_rate, rate * path.loss.recent.delivery)
 
     def advance(
         self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
     ) -> Orders:
         """`sent` is the bytes so far, counting one copy, and `left` those that remain."""
-        needed = _PROMISED_GAIN * len(members) * self.multicast_rate
+        promising = self.unicast_rate > _PROMISED_GAIN * len(members) * self.multicast_rate
+        overdue = now - self._since > _MEASURED_ROUNDS * controller.round
         if self.stage is Stage.WATCHING:
             self._watch(members, controller, sent, left, now)
         elif self.stage is Stage.CHALLENGING and all(member.proven for member in members):
-            queue = max(member.path.queue_at(sent, self.multicast_rate, now) for member in members)
-            self.stage, self.wake_at = Stage.DRAINING, now + queue
+            self.stage, self.wake_at = Stage.DRAINING, self._drained_at(members, sent, now)
         elif self.stage is Stage.DRAINING and now >= self.wake_at:
             member = next(iter(members))
             self.stage, self._since, self.wake_at, self.unicast_rate = Stage.TIMING, now, math.inf, 0.0
             self._probed = member, member.report.echo[1] if member.report.echo else 0
             return Orders([], member)
-        elif self.stage is Stage.TIMING and self.unicast_rate > needed:
-            self.stage, self._since, self._bytes_since = Stage.SWITCHED, now, sent
-            self._rest_until, self._earlier_rate = now + self._rest, None
-        elif self.stage is Stage.TIMING and now - self._since > _MEASURED_ROUNDS * controller.round:
+        elif self.stage is Stage.TIMING and promising:
+            self.stage, self.wake_at = Stage.COMPARING, self._drained_at(members, sent, now)
+            self._since, self._group_train_rate = math.inf, 0.0
+        elif self.stage is Stage.TIMING and overdue:
             self._give_up(now)
+        elif self.stage is Stage.COMPARING and now >= self.wake_at and self._probed:
+            self._since, self._bytes_since, self.wake_at = now, sent, math.inf
+            return Orders([], compare=self._probed[0])
+        elif self.stage is Stage.COMPARING and (self._group_train_rate or overdue):
+            self._decide(len(members), sent, now)
         elif self.stage is Stage.SWITCHED:
             rate = self._measure(members, controller, sent, now)
             if rate is not None and rate < _KEPT_GAIN * self.multicast_rate:
@@ -90,6 +111,21 @@ class Scout:
             elif now >= self._rest_until:  # multicast may have become faster
                 self.stage, self._rest = Stage.WATCHING, 2 * self._rest
         return Orders(self._challenge(members, controller.round, now))
+
+    def _drained_at(self, members: Collection[Member], sent: int, now: float) -> float:
+        return now + max(member.path.queue_at(sent, self.multicast_rate, now) for member in members)
+
+    def _train_rate(self, probes: float, ended: float) -> float:
+        """0 unless most of the train is counted."""
+        seconds = max(ended - self._since, PROBES * PROBE_BYTES / _FASTEST_UNICAST / 2)
+        return probes * PROBE_BYTES / seconds if probes >= PROBES / 2 else 0.0
+
+    def _decide(self, copies: int, sent: int, now: float) -> None:
+        if self.unicast_rate > _PROMISED_GAIN * copies * self._group_train_rate:
+            self.stage, self._since, self._bytes_since = Stage.SWITCHED, now, sent
+            self._rest_until, self._earlier_rate = now + self._rest, None
+        else:
+            self._give_up(now)
 
     def _watch(
         self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
@@ -100,7 +136,7 @@ class Scout:
         if not earlier or now < self._rest_until or not all(member.level for member in members):
             return
         rate = max(earlier, latest)  # one may have been a stall
-        could_win = _PROMISED_GAIN * len(members) * rate < _FASTEST_UNICAST
+        could_win = _PROMISED_GAIN * len(members) * rate < min(_FASTEST_UNICAST, self._cap)
         could_win &= not controller.is_policed  # a policer would let the train through, and nothing after it
         if could_win and left / rate > _LEAST_SECONDS_LEFT and not any(each.unicast for each in members):
             self.stage, self.multicast_rate, self._challenges = Stage.CHALLENGING, rate, {}
