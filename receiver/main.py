@@ -13,10 +13,10 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
+from ncbroadcast.cli.program import OK, Signals, new_app, run
 from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_share, parse_size
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Listening, Notice, Received
+from ncbroadcast.events import Event, Notice, Received
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 
 from .display import ReceiverDisplay
@@ -186,8 +186,7 @@ async def _serve(
     if pushed:
         stop_when_input_ends(signals.stop)
     async for event in events(stop=signals.stop):
-        if isinstance(event, Listening):
-            signals.take_over()
+        signals.handle_event(event)
         display.show(event)
         if isinstance(event, Received):
             verified = event.ok
@@ -195,7 +194,7 @@ async def _serve(
         await hook.finish(signals.stop)
     if daemon:
         return signals.daemon_status
-    return OK if verified else INTERRUPTED if signals.caught else FAILED
+    return signals.transfer_status(ok=verified)
 
 
 async def _play(
@@ -204,8 +203,7 @@ async def _play(
     signals, gave_up = Signals(), False
     async for event in items(stop=signals.stop):
         assert not isinstance(event, bytes)  # they go to --out
-        if isinstance(event, Listening):
-            signals.take_over()
+        signals.handle_event(event)
         gave_up |= isinstance(event, Notice) and event.kind == "gave-up"
         display.show(event)
     return OK if once and not (gave_up or signals.caught) else signals.daemon_status

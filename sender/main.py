@@ -11,7 +11,7 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals, new_app, run
+from ncbroadcast.cli.program import Signals, new_app, run
 from ncbroadcast.cli.scheme_options import PANEL as CODING
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
 from ncbroadcast.cli.sender_display import SenderDisplay
@@ -173,23 +173,22 @@ async def _supervise(transfer: Callable[..., Awaitable[Summary]], display: Sende
     signals, keyboard = Signals(), Keyboard()
 
     def on_event(event: Event) -> None:
+        signals.handle_event(event)
         if isinstance(event, Listening):
-            signals.take_over()
             keyboard.listen()
         elif isinstance(event, Started | Summary):
             keyboard.release()
         display.show(event)
 
     summary = await transfer(on_event=on_event, start=keyboard.entered, stop=signals.stop)
-    return OK if summary.ok else INTERRUPTED if signals.caught else FAILED
+    return signals.transfer_status(ok=summary.ok)
 
 
 async def _supervise_live(stream: Callable[..., Awaitable[object]], display: SenderDisplay) -> int:
     signals = Signals()
 
     def on_event(event: Event) -> None:
-        if isinstance(event, Listening):
-            signals.take_over()
+        signals.handle_event(event)
         display.show(event)
 
     await stream(on_event=on_event, stop=signals.stop)

@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from numbers import Real
 from typing import TypeVar
 
+from ncbroadcast import limits
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Notice
 from ncbroadcast.field import kernel_name, usable_kernels
@@ -30,9 +31,17 @@ def require_between(option: str, value: float | None, low: float, high: float, u
 
 
 def require_sendable(
-    rate: float | None, fixed_rate: float | None, ttl: int, coding: object, on_event: object
+    receivers: int | None,
+    wait: float | None,
+    rate: float | None,
+    fixed_rate: float | None,
+    ttl: int,
+    coding: object,
+    on_event: object,
 ) -> None:
     """What every kind of sender checks."""
+    require_between("--receivers", receivers, 1, limits.MAX_RECEIVERS)
+    require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--rate", rate, _LEAST_RATE, 10**12, "bit/s")
     require_between("--fixed-rate", fixed_rate, _LEAST_RATE, 10**12, "bit/s")
     if rate is not None and fixed_rate is not None:
@@ -79,11 +88,4 @@ def opening_events(chooser: Chooser, key: bytes | None, *, sending: bool) -> Ite
         yield Notice(
             "slow-kernel",
             "coding runs on numpy, which is slower: reinstall with a C compiler for the SIMD kernels",
-        )
-
-
-def port_notices(port: int, own_port: int) -> Iterator[Notice]:
-    if own_port != port:
-        yield Notice(
-            "port-taken", f"port {port} is taken here: feedback comes to {own_port}, and --sender cannot work"
         )

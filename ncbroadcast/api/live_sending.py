@@ -13,7 +13,6 @@ from ncbroadcast.api.checks import (
     in_background,
     load_key,
     opening_events,
-    port_notices,
     require_between,
     require_sendable,
 )
@@ -60,9 +59,7 @@ async def send_live(
     Raises UsageError if the call cannot work, or a message is too long.
     """
     _check_latency(latency)
-    require_between("--receivers", receivers, 1, limits.MAX_RECEIVERS)
-    require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
-    require_sendable(rate, fixed_rate, ttl, coding, on_event)
+    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event)
     most = min(limits.MAX_LIVE_PACKETS, (coding and coding.max_packets) or limits.MAX_LIVE_PACKETS)
     require_between("--block-packets", block_packets, 1, most, "in a live stream")
     if not isinstance(source, str | AsyncIterable):
@@ -91,19 +88,13 @@ async def send_live(
     loop, gathered = asyncio.get_running_loop(), asyncio.Event()
     sender = LiveSender(settings, os.urandom, loop.time())
 
-    def take(arrival: Arrival, now: float) -> None:
-        sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
-
-    with SenderStation(chooser, ttl, take) as station:
+    with SenderStation(chooser, ttl) as station:
         inlet = udp.open_input(feed, chooser, interface) if isinstance(feed, udp.UdpAddress) else feed
         if isinstance(inlet, Endpoint):
             station.enter_context(inlet.socket)
-        for event in (*opening_events(chooser, key, sending=True), *port_notices(port, station.port)):
+        for event in (*opening_events(chooser, key, sending=True), *station.notices()):
             on_event(event)
-        sender.move_to(chooser.main.interface.address)
-        station.moved = lambda main: sender.move_to(main.interface.address)
-        driver = Driver(sender)
-        station.attach(driver)
+        driver = station.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
         driver.alongside(_feed(inlet, sender, driver, gathered if receivers else None, wait))
         async with aclosing(driver.events()) as events:

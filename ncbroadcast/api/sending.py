@@ -15,7 +15,6 @@ from ncbroadcast.api.checks import (
     in_background,
     load_key,
     opening_events,
-    port_notices,
     require_between,
     require_sendable,
     require_stream,
@@ -25,8 +24,6 @@ from ncbroadcast.coding import Coding, Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser
-from ncbroadcast.net.driver import Driver
-from ncbroadcast.net.endpoint import Arrival
 from ncbroadcast.net.stations import SenderStation
 from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.expected import Expected
@@ -78,10 +75,8 @@ async def send(
     Raises UsageError, before anything is sent, if the call cannot work. A failed transfer raises
     nothing: see `Summary.ok`.
     """
-    require_between("--receivers", receivers, 1, limits.MAX_RECEIVERS)
-    require_between("--wait", wait, 0, limits.MAX_TIMEOUT_SECONDS, "seconds")
     require_between("--timeout", timeout, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
-    require_sendable(rate, fixed_rate, ttl, coding, on_event)
+    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event)
     if expect is not None and receivers is not None:
         raise UsageError("--expect names the receivers and --receivers counts them: give one of them")
     names = () if expect is None else tuple(map(name_of, parse_hosts(expect, "--expect")))
@@ -118,24 +113,14 @@ async def send(
         cpu_clock=time.thread_time,
     )
 
-    def take(arrival: Arrival, now: float) -> None:
-        sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
-
-    with SenderStation(chooser, ttl, take) as station:
+    with SenderStation(chooser, ttl) as station:
         if isinstance(opened, CommandSource):
             station.callback(opened.close)
         caveats = opened.notices if isinstance(opened, FileSource) else ()
-        for event in (
-            *opening_events(chooser, key, sending=True),
-            *port_notices(port, station.port),
-            *caveats,
-        ):
+        for event in (*opening_events(chooser, key, sending=True), *station.notices(), *caveats):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
-        sender.move_to(chooser.main.interface.address)
-        station.moved = lambda main: sender.move_to(main.interface.address)
-        driver = Driver(sender)
-        station.attach(driver)
+        driver = station.drive(sender, sender.move_to)
         driver.when(start, sender.request_start)
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:

@@ -93,7 +93,8 @@ class Display(ABC):
         event = replace(event, bytes=min(moving, default=event.bytes))
         done = quantity(event.bytes, "B") + ("" if event.size is None else f" of {quantity(event.size, 'B')}")
         left = "" if event.seconds_left is None else f", {duration(event.seconds_left)} left"
-        line = f"{done}, {quantity(event.bits_per_second, 'bit/s')}{left}"
+        speed = f", {quantity(event.bits_per_second, 'bit/s')}" if event.bits_per_second else ""
+        line = f"{done}{speed}{left}"
         if self._view:
             self._view.update(event, line)
         else:

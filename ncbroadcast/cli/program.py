@@ -12,6 +12,7 @@ import typer
 from ncbroadcast.cli.options import variable_for
 from ncbroadcast.cli.text import printable
 from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Event, Listening
 
 OK, FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
 # Once glibc has freed an allocation this large, it keeps freed blocks instead of faulting them in anew.
@@ -68,8 +69,13 @@ class Signals:
         """Of a program that runs until it is stopped. A service manager's stop is no failure."""
         return OK if self.caught == signal.SIGTERM else INTERRUPTED if self.caught else FAILED
 
-    def take_over(self) -> None:
-        """Call it in the event loop, once there are peers to tell. Until then a signal just ends us."""
+    def transfer_status(self, *, ok: bool) -> int:
+        return OK if ok else INTERRUPTED if self.caught else FAILED
+
+    def handle_event(self, event: Event) -> None:
+        """Signals are caught from when there are peers to tell. Until then one just ends us."""
+        if not isinstance(event, Listening):
+            return
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 asyncio.get_running_loop().add_signal_handler(number, self._catch, number)

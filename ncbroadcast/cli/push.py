@@ -13,10 +13,10 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import FAILED, INTERRUPTED, OK, Signals
+from ncbroadcast.cli.program import Signals
 from ncbroadcast.cli.text import parse_duration, parse_rate
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Listening, Summary
+from ncbroadcast.events import Event, Summary
 
 _TARGET = re.compile(r"((?:\[[^\]]*\]|[^:\[])*):(.*)", re.DOTALL)  # an IPv6 address is in brackets
 
@@ -106,9 +106,8 @@ async def _supervise(transfer: Callable[..., Awaitable[Summary]], show: Callable
     signals = Signals()
 
     def on_event(event: Event) -> None:
-        if isinstance(event, Listening):
-            signals.take_over()
+        signals.handle_event(event)
         show(event)
 
     summary = await transfer(on_event=on_event, stop=signals.stop)
-    return OK if summary.ok else INTERRUPTED if signals.caught else FAILED
+    return signals.transfer_status(ok=summary.ok)

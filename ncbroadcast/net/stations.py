@@ -2,17 +2,19 @@
 
 import asyncio
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Notice
 from ncbroadcast.net import sockets
 from ncbroadcast.net.changes import Changes
 from ncbroadcast.net.channels import Channel, Chooser
 from ncbroadcast.net.driver import Driver, Intake
 from ncbroadcast.net.endpoint import Arrival, Endpoint
+from ncbroadcast.protocol.machine import Machine
 
 _RENEW_AFTER = 5.0  # seconds of silence on the group
 
@@ -95,9 +97,24 @@ class Station(ExitStack):
 class SenderStation(Station):
     """A socket for each address, so that a receiver is answered from the one that it named."""
 
-    def __init__(self, chooser: Chooser, ttl: int, take: Intake) -> None:
-        self._ttl, self._take = ttl, take
+    def __init__(self, chooser: Chooser, ttl: int) -> None:
+        self._ttl = ttl
         super().__init__(chooser)
+
+    def notices(self) -> Iterator[Notice]:
+        if (usual := self.chooser.main.port) != self.port:
+            yield Notice(
+                "port-taken",
+                f"port {usual} is taken here: feedback comes to {self.port}, and --sender cannot work",
+            )
+
+    def drive(self, sender: Machine, move_to: Callable[[str], None]) -> Driver:
+        """`move_to` is given the address that multicast comes from, now and whenever that changes."""
+        self._sender = sender
+        self.moved = lambda main: move_to(main.interface.address)
+        self.moved(self.chooser.main)
+        self.attach(driver := Driver(sender))
+        return driver
 
     def _key(self, channel: Channel) -> Key:
         return channel.interface.number, channel.interface.address
@@ -110,6 +127,9 @@ class SenderStation(Station):
 
     def _intake(self, endpoint: Endpoint) -> Intake:
         return self._take
+
+    def _take(self, arrival: Arrival, now: float) -> None:
+        self._sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
 
 
 class ReceiverStation(Station):
