@@ -7,7 +7,7 @@ from types import FunctionType, ModuleType
 import pytest
 
 from ncbroadcast import limits
-from ncbroadcast.protocol.congestion import constants
+from ncbroadcast.protocol.congestion import pacer
 from ncbroadcast.protocol.receiver import machine as receiver
 from ncbroadcast.protocol.sender import announcer
 from ncbroadcast.ranges import Ranges
@@ -26,7 +26,7 @@ def low_ceilings(monkeypatch):
     """So that a short flood reaches them."""
     monkeypatch.setattr(limits, "MAX_RECEIVERS", 8)
     monkeypatch.setattr(announcer, "_REMEMBERED_ANSWERS", 16)
-    monkeypatch.setattr(constants, "LOG_LENGTH", 16)
+    monkeypatch.setattr(pacer, "_REMEMBERED_BURSTS", 16)
     monkeypatch.setattr(receiver, "_REMEMBERED_TRANSFERS", 16)
 
 

@@ -76,7 +76,7 @@ def test_it_backs_off_when_a_socket_overflows():
 
 
 def test_overflow_is_told_apart_from_random_loss():
-    """A trial would find it in the end, but takes half as long again."""
+    """The receiver counts its overflows, so they need not be inferred from the loss."""
     world = World()
     world.add_receiver(Link(reads_per_second=1000, loss=0.2))
     sender = world.add_sender(4_000_000, receivers=1)
@@ -155,3 +155,8 @@ def test_a_stream_that_has_waited_for_a_receiver_goes_on_at_full_speed():
     receivers[0].link.up = True
     world.run(seconds=10)
     assert sender.summary.ok
+
+
+@pytest.mark.parametrize("seed", [89, 269, 335])
+def test_bursts_of_loss_and_a_halved_capacity_leave_a_slow_path_well_used(seed):
+    assert measure(seed).speed > 0.75

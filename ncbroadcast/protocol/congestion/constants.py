@@ -4,13 +4,14 @@
 INITIAL_RATE = 2.5e6  # the most that is sent before anything is known: 20 Mbit/s
 INITIAL_FLIGHT = 256_000  # the most bytes in the first round trip: two seconds' worth on the slowest path
 LEAST_RATE = 8e3  # still several packets a second, so that there is something to measure
-MOST_GAIN = 2.0  # the rate at most doubles in a round, as in TCP's slow start
+MOST_GAIN = 2.0  # the rate at most doubles or halves in a round, as TCP's does
 GROWTH = 1.25  # less than this in FLAT_ROUNDS means that the start is over (BBR's rule)
 FLAT_ROUNDS = 4
 
 # Measuring
 SHORTEST_SPAN = 0.02  # a rate over less time mostly measures bursts
 LEAST_BYTES = 12_000  # and so does one over fewer packets than these hold; this much may always be in flight
+LONGEST_MEASURE = 1.0  # on a slow path, more precision would cost more than it saves
 NOISE_SECONDS = 0.003  # a shorter queue or dip is lost in the scheduling of hosts
 HOME_SECONDS = 0.06  # a longer wait in the sender's own host delays feedback, and counts as a queue
 LONGEST_PAUSE = 0.35  # access points hold multicast for up to three beacons of 102 ms
@@ -21,20 +22,20 @@ BASE_MEMORY = 20.0  # this often the queue is drained and the path measured afre
 QUEUE_BYTES = 32_000  # our share of a bottleneck's queue: about what a TCP flow keeps there
 SETTLING_ROUNDS = 2.0  # a queue is steered to its target over this many, since news is a round old
 BOLD_ROUNDS = 6  # after this many with no queue, growth is back at its fastest
-DEEPEST_CUT = 0.5  # of what arrives: enough to drain any queue soon
 OUTPACED = 0.5  # a path this much slower than half of all is left to catch up later
+DRAIN_GAIN = 0.85  # of what gets through: surely below the capacity, so that a queue drains
 
-# Loss
+# Inferring from loss
 BIN_DATAGRAMS = 32  # the fewest that are counted together: a few of the longest bursts
 LOSS_MEMORY = 600  # datagrams: they measure a 20% loss to within a tenth of itself
-PRESUMED_BURSTINESS = 8.0  # until it is measured: the variance of losses that come about four in a row
-PRESUMED_DELIVERY = 0.55  # until a trial shows otherwise, a medium is taken to deliver at least this
-SIGNIFICANT = 4.0  # standard deviations that raise an alarm, which is tested for many times a second
-LIKELY = 2.0  # and those that decide a trial, which is tested once
-NEGLIGIBLE_LOSS = 0.03  # less is not worth a trial; also the margin kept below a rate that caused loss
-TRIAL_GAIN = 0.85  # of what gets through: surely below the capacity, and it drains the queue too
-LONGEST_TRIAL = 1.0  # on a slow and noisy path, more precision would cost more than it saves
-WARY_TRIALS = 6  # a rate that caused loss is passed again after this many times a trial's length
+PRESUMED_BURSTINESS = 4.0  # until it is measured: the variance of losses that come two or three in a row
+PRESUMED_DELIVERY = 0.8  # of a medium that is not yet known, give or take the rest
+PRESUMED_LIMIT = 0.004  # the chance of a limit in each step: about one in fifteen for a doubling of the rate
+PRECISION = 0.04  # the step between capacities that are told apart; our own rate is known no better
+TAILS = 6  # the degrees of freedom of Student's t for a count: one fade can be of any length
+STEADY_ROUNDS = 20  # a capacity is expected to last for this many, so a higher one is tried about as often
+RARE = 0.1  # the chance of the lesser explanation: a new medium, a lower limit, or drops with room to queue
+CAUTION = 0.3  # the chance that the capacity is below the low swing of the ceiling, or above the high one
 
 # Pacing
 BURST_SECONDS = 0.003  # of data for each wake-up: fewer, larger bursts save system calls
@@ -42,4 +43,3 @@ FINE_BURST_SECONDS = 0.0005  # where a queue is known to be shallow: 8 kB holds 
 LARGEST_BURST = 256_000  # bytes: more would overflow a stock socket buffer
 CATCH_UP_BURSTS = 3  # how much of a late wake-up is made good
 HABIT_WAKES = 8  # lateness that this many wake-ups in a row share is made good in full
-LOG_LENGTH = 16_384  # bursts remembered: several seconds even of fine ones

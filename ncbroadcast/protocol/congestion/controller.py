@@ -8,55 +8,36 @@ import math
 from collections.abc import Collection
 from enum import Enum, auto
 from statistics import median_high
-from typing import NamedTuple
 
 from ncbroadcast.protocol.congestion import constants
+from ncbroadcast.protocol.congestion.bottleneck import Ceiling
 from ncbroadcast.protocol.congestion.path import Path, Reading
-from ncbroadcast.protocol.congestion.trial import Trial
 
 
 class Phase(Enum):
     STARTING = auto()
     STEERING = auto()
-    TRYING = auto()
-
-
-class Ceiling(NamedTuple):
-    """A rate that caused loss. As in CUBIC, it is approached slowly, and once passed is soon left behind."""
-
-    capacity: float
-    since: float
-    seconds: float
-
-    @classmethod
-    def after_loss(cls, earlier: "Ceiling | None", capacity: float, seconds: float, now: float) -> "Ceiling":
-        """One that is met again is known better, and kept for longer."""
-        if earlier and constants.DEEPEST_CUT < capacity / (constants.GROWTH * earlier.capacity) < 1:
-            capacity, seconds = (capacity + earlier.capacity) / 2, max(seconds, 2 * earlier.seconds)
-        return cls(capacity, now, min(seconds, constants.WARY_TRIALS * constants.LONGEST_TRIAL))
-
-    def at(self, now: float) -> float:
-        risen = (constants.GROWTH - 1) * ((now - self.since) / self.seconds) ** 4
-        return self.capacity * (1 - constants.NEGLIGIBLE_LOSS + risen)
+    DRAINING = auto()
 
 
 class Controller:
     """While a queue stands, what comes out of it is the capacity, and the rate is steered to keep it short.
 
-    With no queue the rate grows, ever more boldly, until one stands or a trial finds loss to be ours.
+    With no queue the rate grows, ever more boldly, until one stands or loss shows a ceiling.
 
         STARTING -> STEERING   a queue stands, or throughput has stopped growing
-        either   -> TRYING     a path loses more than it did, or is due to be measured
-        TRYING   -> STEERING   the loss was ours; otherwise, back to where it came from
+        STEERING -> DRAINING   the path is due to be measured without our queue
+        DRAINING -> STEERING   that has been done
     """
 
     def __init__(self, cap: float, now: float, *, fixed: bool = False, leaves_behind: bool = True) -> None:
         self.rate = cap if fixed else min(constants.INITIAL_RATE, cap)
-        self.phase = self._phase_before_trial = Phase.STARTING
+        self.phase = Phase.STARTING
         self.throughput = 0.0
         self.round = constants.SHORTEST_SPAN
         self.worst: Path | None = None  # the path to hear from most often
         self.limited_at = -math.inf  # when the network, and not this host, last set the rate
+        self.is_policed = False  # whether the limit has shown itself by loss
         self._cap, self._fixed, self._leaves_behind = cap, fixed, leaves_behind
         self._news: set[Path] = set()
         self._readings: dict[Path, Reading] = {}
@@ -64,21 +45,19 @@ class Controller:
         self._acknowledged = self._bytes_at_start = 0
         self._first_flight: float = constants.LEAST_BYTES
         self._peak = self._milestone = self._delivered = 0.0
-        self._milestone_at = self._drained_at = self._tried_at = now
+        self._milestone_at = self._drained_at = self._measured_at = now
         self._queued_at = -math.inf
-        self._trial: Trial | None = None
-        self._trials, self._wary_until = 0, -math.inf
-        self._ceiling: Ceiling | None = None
+        self._rate_before_drain = self._empty_at = 0.0
+        self._ceiling = Ceiling()
         self._shallow = False  # whether some buffer on the way is too small for whole bursts
 
     @property
     def burst_seconds(self) -> float:
-        return constants.FINE_BURST_SECONDS if self._shallow or self._trial else constants.BURST_SECONDS
-
-    @property
-    def is_policed(self) -> bool:
-        """Whether the limit has shown itself by loss, with no queue."""
-        return self._shallow or self._ceiling is not None
+        return (
+            constants.FINE_BURST_SECONDS
+            if self._shallow or self.phase is Phase.STARTING
+            else constants.BURST_SECONDS
+        )
 
     def may_send(self, total_bytes: int) -> bool:
         """Data waits while too much is unacknowledged, as before the first news or when all fall silent."""
@@ -96,7 +75,7 @@ class Controller:
         )
         self._first_flight = max(constants.QUEUE_BYTES, min(constants.INITIAL_FLIGHT, rate * round_trip / 4))
         self._delivered = 0.0
-        self._bytes_at_start, self._milestone_at, self._tried_at = total_bytes, now, now
+        self._bytes_at_start, self._milestone_at, self._measured_at = total_bytes, now, now
         if not self._fixed:
             self.rate = min(
                 self._cap, rate, self._first_flight / max(round_trip / 4, constants.SHORTEST_SPAN / 2)
@@ -107,8 +86,6 @@ class Controller:
         if (more := path.latest.departure.total_bytes - self._acknowledged) > 0:
             self._acknowledged += more
             self._delivered += more * path.loss.recent.delivery
-        if self._trial:
-            self._trial.handle_sample(path)
 
     def update(self, paths: Collection[Path], now: float) -> None:
         """Sets the rate from what is new. `paths` lead to the receivers that are being served."""
@@ -118,14 +95,11 @@ class Controller:
         if fresh:
             self.round = max(reading.round for reading in pacing)
             self.throughput = fresh[0].span.sending
-        if self._trial:
-            self._continue_trial(self._trial, now)
-        elif self._fixed or not fresh:
+        if self._fixed or not fresh:
             return
-        elif suspect := self._find_suspect(fresh, now):
-            self._trial, self._trials = Trial(suspect, self.rate, self._pause, now), self._trials + 1
-            self._phase_before_trial, self.phase = self.phase, Phase.TRYING
-            self.worst, self.rate = suspect.path, self._trial.rate
+        due = now - self._measured_at > constants.BASE_MEMORY and now - self._queued_at < self.round
+        if (due and not fresh[0].span.idle) or self.phase is Phase.DRAINING:
+            self._drain(now)
         else:
             self._steer(pacing, now)
         self.rate = min(self._cap, max(constants.LEAST_RATE, self.rate))
@@ -169,16 +143,25 @@ class Controller:
         self.worst = worst.path
         if worst.queue < constants.GROWTH * worst.target or worst.span.idle:
             self._drained_at = now
-        if worst.span.overflows > 0 and now - self._queued_at > self.round:
-            self._shallow = True
-            self._remember_loss(worst.through, constants.WARY_TRIALS * self.round, now, proven=False)
         if worst.congested:
             self.phase, self._queued_at, self.limited_at = Phase.STEERING, now, now
             self.rate = min(self._steered(each, now) for each in pacing if each.congested)
         else:
             self._grow(max(pacing, key=lambda each: each.path.sampled_at), self._gain(worst), now)
-        if self._ceiling:
-            self.rate = min(self.rate, self._ceiling.at(now))
+        self._keep_under_ceiling(
+            min((each.path for each in pacing), key=lambda each: each.bottleneck.low), now
+        )
+
+    def _keep_under_ceiling(self, tightest: Path, now: float) -> None:
+        reach = constants.GROWTH * self.throughput
+        self.is_policed = tightest.bottleneck.likely < reach
+        if self.is_policed:
+            self._shallow = tightest.deepest_queue < constants.LEAST_BYTES
+        swing = constants.SETTLING_ROUNDS * self.round
+        ceiling = self._ceiling.over(tightest.bottleneck, swing, now, in_reach=self.is_policed)
+        self.rate = min(self.rate, ceiling)
+        if self.rate == ceiling < reach:
+            self.worst, self.limited_at = tightest, now
 
     def _gain(self, reading: Reading) -> float:
         """The rate, as a share of the capacity, that brings the queue to its target without overshooting."""
@@ -188,9 +171,9 @@ class Controller:
     def _steered(self, reading: Reading, now: float) -> float:
         # A queue that will not drain is a full one, which drops some of what we count as crossing.
         stubborn = max(0.0, (now - self._drained_at) / self.round - constants.SETTLING_ROUNDS)
-        gain = max(constants.DEEPEST_CUT, self._gain(reading) - stubborn / constants.BOLD_ROUNDS**2)
+        gain = max(1 / constants.MOST_GAIN, self._gain(reading) - stubborn / constants.BOLD_ROUNDS**2)
         if reading.span.overflows > 0:
-            gain = min(gain, constants.TRIAL_GAIN)
+            gain = min(gain, constants.DRAIN_GAIN)
         if reading.span.idle:
             return min(self.rate, constants.MOST_GAIN * gain * reading.through)
         return gain * reading.through
@@ -199,9 +182,7 @@ class Controller:
         # Cubic, so that a queue that has only just drained is refilled gently.
         boldness = min(1.0, (now - self._queued_at) / (constants.BOLD_ROUNDS * self.round)) ** 3
         gain = min(constants.MOST_GAIN, gain + (constants.MOST_GAIN - 1) * boldness)
-        loss, through = latest.path.loss, min(latest.through, latest.span.sending)
-        if loss.is_tried:
-            through = min(through, latest.span.capacity(loss.usual.delivery))
+        through = min(latest.through, latest.span.sending)
         if self.phase is Phase.STARTING and self.round < 2 * constants.SHORTEST_SPAN:
             gain **= 2  # an overshoot is over in a moment
         self.rate = max(self.rate, gain * through)
@@ -210,46 +191,18 @@ class Controller:
         elif now - self._milestone_at > constants.FLAT_ROUNDS * self.round:
             self.phase = Phase.STEERING
 
-    def _find_suspect(self, fresh: list[Reading], now: float) -> Reading | None:
-        # A sender that has had next to nothing to send would take that trickle for the capacity.
-        if all(each.span.idle and each.span.sending < self.rate / constants.MOST_GAIN**3 for each in fresh):
-            return None
-        for each in fresh:
-            if each.path.latest.departure.time <= self._tried_at or each.span.overflows > 0:
-                each.path.loss.forget()  # that loss has been dealt with
-            elif each.path.loss.alarm:
-                return each
-        lossiest = min(fresh, key=lambda each: each.path.loss.recent.delivery)
-        lossy = (
-            lossiest.path.loss.recent.delivery < 1 - constants.NEGLIGIBLE_LOSS and not lossiest.span.overflows
-        )
-        due = constants.BASE_MEMORY / (4 if lossy and not self._trials else 1)
-        return lossiest if now - self._tried_at > due else None
-
-    def _continue_trial(self, trial: Trial, now: float) -> None:
-        if not trial.is_over(self.round, now):
-            self.rate = trial.rate
-            return
-        self._trial, self.phase, self.rate = None, self._phase_before_trial, trial.fallback
-        self._tried_at = self._drained_at = self._milestone_at = now
-        for path in self._readings:
-            path.loss.forget()
-        margin = 1.0 if trial.was_ours or trial.queue > constants.NOISE_SECONDS else constants.GROWTH
-        self._queued_at, self.rate = now, min(self.rate, margin * trial.capacity)
-        if trial.was_ours:
-            self._handle_own_loss(trial, now)
-
-    def _handle_own_loss(self, trial: Trial, now: float) -> None:
-        self.phase, self.limited_at = Phase.STEERING, now
-        queued_bytes = trial.queue * trial.capacity
-        trial.path.deepest_queue = min(trial.path.deepest_queue, queued_bytes)
-        self._shallow = queued_bytes < constants.LEAST_BYTES
-        wary = constants.WARY_TRIALS * (trial.seconds + self.round)
-        self._remember_loss(self.rate, wary, now, proven=self._phase_before_trial is Phase.STARTING)
-
-    def _remember_loss(self, capacity: float, wary: float, now: float, *, proven: bool) -> None:
-        """Once may be chance. Twice within `wary` seconds shows that delay is no warning on this path."""
-        if self._shallow and (proven or now < self._wary_until):
-            self._ceiling = Ceiling.after_loss(self._ceiling, capacity, wary, now)
-            self.rate, wary = self._ceiling.at(now), max(wary, self._ceiling.seconds)
-        self._wary_until = now + 2 * wary
+    def _drain(self, now: float) -> None:
+        """Now and then the queue is emptied, so that `base` and `pause` are measured without it."""
+        if self.phase is not Phase.DRAINING:
+            self.phase, self._rate_before_drain = Phase.DRAINING, self.rate
+            self.rate = constants.DRAIN_GAIN * min(self.rate, self.throughput)
+            queue = max(each.queue for each in self._readings.values())
+            self._empty_at = now + min(constants.LONGEST_MEASURE, queue / (1 - constants.DRAIN_GAIN))
+        elif now > self._empty_at + self.round + self._pause:
+            for path in self._readings:
+                path.delay.handle_drained(self._empty_at)
+            self.phase, self.rate = (
+                Phase.STEERING,
+                min(self._rate_before_drain, self.rate / constants.DRAIN_GAIN),
+            )
+            self._measured_at = self._drained_at = self._queued_at = now

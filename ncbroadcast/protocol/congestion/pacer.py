@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ncbroadcast.protocol.congestion import constants
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: rates are rates on the wire
+_REMEMBERED_BURSTS = 16_384  # several seconds even of fine ones
 
 
 class Departure(NamedTuple):
@@ -16,6 +17,7 @@ class Departure(NamedTuple):
     rate: float
     small: int  # datagrams so far that held no data
     idle: float  # the seconds so far in which there was nothing to send
+    silent: float  # those, and the seconds in which too much was in flight
     accepted: float  # when the socket had taken it
     backlog: int  # bytes that were then still in this host
 
@@ -26,6 +28,7 @@ class Pacer:
         self.total_bytes = self._small = 0
         self._log: list[Departure] = []
         self._idle, self._idling = 0.0, True
+        self._stalled, self._stalling = 0.0, False
         self._sleeps = deque([0.0], maxlen=constants.HABIT_WAKES)  # how late the latest wake-ups were
 
     def record(
@@ -36,24 +39,42 @@ class Pacer:
         self.total_bytes += size
         self._small += 0 if data else len(datagrams)
         # Time without work earns no credit, and says nothing of the link. Nor does a long freeze.
-        if self._idling or now - self.ready_at > constants.LONGEST_TRIAL:
+        if self._idling or now - self.ready_at > constants.LONGEST_MEASURE:
             self._idle += max(0.0, now - self.ready_at)
             self.ready_at, self._idling = max(self.ready_at, now), False
+        elif self._stalling:
+            self._stalled += max(0.0, now - self.ready_at)
+            self.ready_at = max(self.ready_at, now)
         elif self._log and now - self._log[-1].time > burst:
             self._sleeps.append(min(now - self.ready_at, constants.HOME_SECONDS))
+        self._stalling &= not data
         # A host that always wakes late must make that good, or it would take its own crawl for the link's.
         catch_up = max(constants.CATCH_UP_BURSTS * burst, min(self._sleeps))
         self.ready_at = max(self.ready_at, now - catch_up) + size / rate
         self._log.append(
-            Departure(last_sequence, now, self.total_bytes, rate, self._small, self._idle, now, 0)
+            Departure(
+                last_sequence,
+                now,
+                self.total_bytes,
+                rate,
+                self._small,
+                self._idle,
+                self._idle + self._stalled,
+                now,
+                0,
+            )
         )
-        if len(self._log) > constants.LOG_LENGTH:
-            del self._log[: constants.LOG_LENGTH // 2]
+        if len(self._log) > _REMEMBERED_BURSTS:
+            del self._log[: len(self._log) // 2]
         return size
 
     def handle_idle(self) -> None:
         """It was time to send, and there was nothing."""
         self._idling = True
+
+    def handle_stall(self) -> None:
+        """It was time to send, and too much was in flight."""
+        self._stalling = True
 
     def confirm(self, backlog: int, now: float) -> None:
         self._log[-1] = Departure(*self._log[-1][:-2], now, backlog)

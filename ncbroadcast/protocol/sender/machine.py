@@ -156,6 +156,8 @@ class Sender(Machine):
             return self._transmit(copies, self._destinations.everyone, now)
         if self._scout.holds_data:
             self._pacer.handle_idle()
+        elif not self._may_send:
+            self._pacer.handle_stall()
         if now < self._pacer.ready_at or not self._may_send:
             return None
         burst = min(constants.LARGEST_BURST, rate * self._controller.burst_seconds)

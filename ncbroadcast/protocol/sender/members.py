@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from statistics import median_high
+from statistics import median_high, median_low
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
@@ -23,6 +23,7 @@ _FRUITLESS_RESTARTS = 8  # in a row: a receiver that is run in a loop must not k
 _LEFT = (Status.TIMEOUT, Status.INTERRUPTED)
 _LAG_BELOW, _LAG_ABOVE = 0.5, 0.6  # of the median delivery: where lagging starts and ends
 _LAG_EVIDENCE = 20  # datagrams
+_LAG_SECONDS = 1.0  # in a queue that most do not have: a deep one shows its losses only much later
 _GUEST_BELOW, _GUEST_EVIDENCE = 0.75, 200  # of the worst delivery among those that count; datagrams
 
 
@@ -189,19 +190,21 @@ class Members:
         return [member for member in self.live if not member.quiet and member.report.wanted]
 
     def rank(self) -> None:
-        """Marks as lagging those that get far less than most of those still being served."""
+        """Marks as lagging those that get far less than most of those still being served, or far later."""
         served = self._served()
         counted = [member.path.loss.recent.delivery for member in served if not member.guest]
         typical = median_high(counted or [member.path.loss.recent.delivery for member in served] or [0.0])
         worst = min(counted, default=0.0)
+        in_time = 2 * median_low([member.path.waited for member in served] or [0.0]) + _LAG_SECONDS
         for member in self.live:
             recent = member.path.loss.recent
             if member.guest and counted:  # once behind, it stays so until the others want nothing
                 lossier = recent.sent >= _GUEST_EVIDENCE and recent.delivery < _GUEST_BELOW * worst
                 member.lagging |= lossier or member.report.backlog > self._flow.layout.full_backlog
             else:
-                bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW) * self._flow.rereadable
-                member.lagging = recent.sent >= _LAG_EVIDENCE and recent.delivery < bar
+                bar = typical * (_LAG_ABOVE if member.lagging else _LAG_BELOW)
+                lossier = recent.sent >= _LAG_EVIDENCE and recent.delivery < bar
+                member.lagging = self._flow.rereadable and (lossier or member.path.waited > in_time)
 
     @property
     def pacing(self) -> list[Member]:
