@@ -45,3 +45,15 @@ def test_the_mediums_loss_sets_no_lasting_ceiling_even_when_it_grows(later, seed
 def test_it_follows_a_capacity_that_changes(change, seed):
     rates = rates_sent([CAPACITY] * 100 + [change * CAPACITY] * 150, [0.8] * 250, seed)
     assert 0.9 < mean(rates[200:]) / (change * CAPACITY) < 1.12
+
+
+def test_one_fade_does_not_cut_the_rate_below_what_was_arriving():
+    rates = rates_sent([math.inf] * 60, [1.0] * 50 + [0.0] + [1.0] * 9, seed=0)
+    assert min(rates) > 0.2 * FASTEST and mean(rates[50:]) > 0.8 * FASTEST
+
+
+def test_a_ceiling_in_reach_dips_deeply_ever_more_seldom():
+    """Without the dips, a queue that TCP filled first would pass for the path's own delay."""
+    rates = rates_sent([CAPACITY] * 300, [1.0] * 300, seed=0)
+    early, late = (sum(rate < CAPACITY / 3 for rate in part) for part in (rates[:150], rates[150:]))
+    assert early >= 3 and late <= 1

@@ -68,6 +68,7 @@ class Bottleneck:
         self.low = self.likely = self.high = math.inf
         self.delivered = math.inf  # the rate that arrives at the likely capacity: no capacity is below it
         self._guesses = {_UNLIMITED: Guess(math.inf, 1.0)}
+        self._arrived = 0.0  # the rate in the latest observation
         self._top = 0  # the highest step that has a guess of its own
 
     def observe(self, seen: Observation, change: float, *, afresh: bool) -> None:
@@ -123,12 +124,15 @@ class Bottleneck:
             guess.absorb(fresh.weight, fresh)
 
     def _conclude(self, seen: Observation) -> None:
-        low, self.likely, high = map(self._quantile, (constants.CAUTION, 1 / 2, 1 - constants.CAUTION))
+        low, likely, high = map(self._quantile, (constants.CAUTION, 1 / 2, 1 - constants.CAUTION))
         delivery = sum(guess.weight * guess.delivery for guess in self._guesses.values())
-        least = constants.DRAIN_GAIN * seen.rate * seen.delivery
+        # A fade is over once we hear of it, so it takes two poor observations to cut below what was arriving.
+        earlier, self._arrived = self._arrived, seen.rate * seen.delivery
+        least = constants.DRAIN_GAIN * max(earlier, self._arrived)
+        self.likely = max(least, likely)
         self.delivered = max(least, delivery * self.likely)
         self.low = max(least, min(low, (1 - 2 * constants.PRECISION) * self.likely))
-        self.high = min(high, constants.GROWTH * self.likely)
+        self.high = max(least, min(high, constants.GROWTH * self.likely))
 
     def _quantile(self, share: float) -> float:
         for step in sorted(self._guesses):
@@ -143,23 +147,27 @@ class Ceiling:
     """Swings between what a bottleneck probably can and cannot carry: a steady rate would teach nothing.
 
     Every capacity below the rate explains the loss equally well. So at doubling intervals the low swing
-    goes down to what arrives, where any loss that is left must be the medium's.
+    goes down to what arrives, where any loss that is left must be the medium's. That swing starts with a
+    deep dip: what passes for a policer may be a queue that TCP had filled before we first measured it.
     """
 
     def __init__(self) -> None:
         self._high = False
-        self._swing_at = -math.inf
+        self._swung_at = self._swing_at = -math.inf
         self._low_swings = 0  # at which the ceiling was in reach
 
     def over(self, bottleneck: Bottleneck, seconds: float, now: float, *, in_reach: bool) -> float:
         """Each swing lasts for `seconds`."""
         if now > self._swing_at:
-            self._high, self._swing_at = not self._high, now + seconds
+            self._high, self._swung_at, self._swing_at = not self._high, now, now + seconds
             self._low_swings += in_reach and not self._high
         if self._high:
             return bottleneck.high
-        is_deep = in_reach and self._low_swings.bit_count() == 1
-        return min(bottleneck.low, bottleneck.delivered) if is_deep else bottleneck.low
+        if not in_reach or self._low_swings.bit_count() != 1:
+            return bottleneck.low
+        if now - self._swung_at < constants.SHORTEST_SPAN:
+            return bottleneck.likely / constants.MOST_GAIN**2
+        return min(bottleneck.low, bottleneck.delivered)
 
 
 def _step_of(capacity: float) -> int:
