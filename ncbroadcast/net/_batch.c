@@ -68,39 +68,47 @@ static int append_segments(PyObject *datagrams, const char *bytes, size_t size, 
     return 0;
 }
 
-static PyObject *collect(struct mmsghdr *messages, const Slot *slots, int count)
+/* What one call has read so far. Datagrams in a row from one source make a group. */
+typedef struct {
+    PyObject *groups, *datagrams; /* the latter are those of the open group, if there is one */
+    struct sockaddr_in6 source;
+    double arrived;
+    Py_ssize_t messages, count;
+    uint32_t overflows;
+} Haul;
+
+/* Like `add_message`, it gives 0, or 1 with an exception set. */
+static int close_group(Haul *haul)
 {
-    PyObject *groups = PyList_New(0), *datagrams = NULL;
-    uint32_t overflows = 0;
-    for (int i = 0; groups && i < count; i++) {
-        Ancillary extra = read_ancillary(&messages[i].msg_hdr);
-        overflows = extra.overflows ? extra.overflows : overflows;
-        datagrams = datagrams ? datagrams : PyList_New(0);
-        int failed = !datagrams || append_segments(datagrams, slots[i].buffer.iov_base, messages[i].msg_len, extra.segment);
-        if (!failed && i + 1 < count && !memcmp(&slots[i].source, &slots[i + 1].source, sizeof slots[i].source))
-            continue;
-        if (failed || append_new(groups, Py_BuildValue("y#Od", &slots[i].source, (Py_ssize_t)sizeof slots[i].source,
-                                                       datagrams, extra.arrived)))
-            Py_CLEAR(groups);
-        Py_CLEAR(datagrams);
-    }
-    return groups ? Py_BuildValue("NiI", groups, count, overflows) : NULL;
+    int failed = haul->datagrams &&
+                 append_new(haul->groups, Py_BuildValue("y#Od", &haul->source, (Py_ssize_t)sizeof haul->source,
+                                                        haul->datagrams, haul->arrived));
+    Py_CLEAR(haul->datagrams);
+    return failed;
 }
 
-static PyObject *receive(PyObject *module, PyObject *args)
+static int add_message(Haul *haul, struct mmsghdr *message, const Slot *slot)
 {
-    int descriptor;
-    Py_buffer arena;
-    if (!PyArg_ParseTuple(args, "iw*", &descriptor, &arena))
-        return NULL;
-    if (arena.len < MESSAGES * STRIDE) {
-        PyBuffer_Release(&arena);
-        return PyErr_Format(PyExc_ValueError, "the arena needs %d bytes", MESSAGES * STRIDE);
-    }
+    if (memcmp(&haul->source, &slot->source, sizeof slot->source) && close_group(haul))
+        return 1;
+    if (!haul->datagrams && !(haul->datagrams = PyList_New(0)))
+        return 1;
+    Ancillary extra = read_ancillary(&message->msg_hdr);
+    haul->source = slot->source;
+    haul->arrived = extra.arrived;
+    haul->overflows = extra.overflows ? extra.overflows : haul->overflows;
+    haul->messages++;
+    haul->count += extra.segment && message->msg_len ? (message->msg_len - 1) / extra.segment + 1 : 1;
+    return append_segments(haul->datagrams, slot->buffer.iov_base, message->msg_len, extra.segment);
+}
+
+/* How many messages it added, or -1 with an exception set. */
+static int receive_once(int descriptor, char *arena, Haul *haul)
+{
     Slot slots[MESSAGES];
     struct mmsghdr messages[MESSAGES];
     for (int i = 0; i < MESSAGES; i++) {
-        slots[i] = (Slot){.buffer = {(char *)arena.buf + i * STRIDE, STRIDE}};
+        slots[i] = (Slot){.buffer = {arena + i * STRIDE, STRIDE}};
         messages[i].msg_hdr = (struct msghdr){
             .msg_name = &slots[i].source,
             .msg_namelen = sizeof slots[i].source,
@@ -112,10 +120,37 @@ static PyObject *receive(PyObject *module, PyObject *args)
     }
     /* It never waits, so it keeps the GIL: winning that back would take longer than the call. */
     int count = recvmmsg(descriptor, messages, MESSAGES, MSG_DONTWAIT, NULL);
-    PyObject *result = count < 0 && errno != EAGAIN ? PyErr_SetFromErrno(PyExc_OSError)
-                                                    : collect(messages, slots, count < 0 ? 0 : count);
+    if (count < 0 && errno != EAGAIN && !haul->messages) { /* raising later would lose what was read */
+        PyErr_SetFromErrno(PyExc_OSError);
+        return -1;
+    }
+    for (int i = 0; i < count; i++)
+        if (add_message(haul, messages + i, slots + i))
+            return -1;
+    return count < 0 ? 0 : count;
+}
+
+static PyObject *receive(PyObject *module, PyObject *args)
+{
+    int descriptor;
+    Py_buffer arena;
+    Py_ssize_t enough;
+    if (!PyArg_ParseTuple(args, "iw*n", &descriptor, &arena, &enough))
+        return NULL;
+    if (arena.len < MESSAGES * STRIDE) {
+        PyBuffer_Release(&arena);
+        return PyErr_Format(PyExc_ValueError, "the arena needs %d bytes", MESSAGES * STRIDE);
+    }
+    Haul haul = {.groups = PyList_New(0)};
+    int count = haul.groups ? MESSAGES : -1;
+    while (count == MESSAGES && haul.count < enough)
+        count = receive_once(descriptor, arena.buf, &haul);
     PyBuffer_Release(&arena);
-    return result;
+    if (count >= 0 && !close_group(&haul))
+        return Py_BuildValue("NnI", haul.groups, haul.messages, haul.overflows);
+    Py_XDECREF(haul.groups);
+    Py_XDECREF(haul.datagrams);
+    return NULL;
 }
 
 typedef struct {
@@ -201,7 +236,7 @@ static PyObject *send_some(PyObject *module, PyObject *args)
 static PyMethodDef methods[] = {
     {"receive", receive, METH_VARARGS,
      "Waiting datagrams as (source, datagrams, arrival of the last) groups, the number of messages\n"
-     "that held them, and the socket's count of overflows."},
+     "that held them, and the socket's count of overflows. It stops reading once it has enough."},
     {"send", send_some, METH_VARARGS,
      "Sends the first datagrams of a list to a sockaddr, and gives their number and their bytes.\n"
      "Raises OSError only if it sent none."},

@@ -6,6 +6,7 @@ import socket
 import struct
 import time
 from collections import deque
+from contextlib import suppress
 from functools import lru_cache
 from itertools import takewhile
 from typing import NamedTuple
@@ -20,7 +21,7 @@ try:
 except ImportError:
     _batch = None  # type: ignore[assignment]
 
-_READ_DATAGRAMS = 256  # in one turn, so that a flood cannot keep timers waiting
+_READ_DATAGRAMS = 1024  # in one turn, so that a flood cannot keep timers waiting
 _SEGMENTS, _SEGMENTED_BYTES = 64, 65_000  # the most in one segmented send
 _NO_SEGMENTATION = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)
 _REFIT_INTERVAL = 0.15  # long enough to tell a link's rate from a burst
@@ -59,20 +60,8 @@ class Endpoint:
 
     def receive(self) -> tuple[list[Arrival], bool]:
         """What has arrived, and whether more may be waiting."""
-        arrivals: list[Arrival] = []
-        count = 0
-        while count < _READ_DATAGRAMS:
-            try:
-                more = self._receive_batch(self._arena) if self._arena else self._receive_one()
-            except OSError:  # empty, or an ICMP error about an earlier send
-                more = []
-            if not more:
-                break
-            for arrival in more:
-                count += len(arrival.datagrams) or 1
-                if arrivals and arrivals[-1].source == arrival.source:
-                    arrival = arrival._replace(datagrams=arrivals.pop().datagrams + arrival.datagrams)
-                arrivals.append(arrival)
+        arrivals = self._receive_batch(self._arena) if self._arena else self._receive_singly()
+        count = sum(len(arrival.datagrams) for arrival in arrivals)
         self._stamps_hold |= count < _READ_DATAGRAMS  # none that was stamped before a step is left
         if self._incoming:
             arrivals = [self._erase(arrival, self._incoming) for arrival in arrivals]
@@ -131,7 +120,10 @@ class Endpoint:
             self._sent_bytes, self._fitted_at = 0, self._fitted_at + elapsed
 
     def _receive_batch(self, arena: mmap.mmap) -> list[Arrival]:
-        groups, messages, overflow_count = _batch.receive(self.socket.fileno(), arena)
+        try:
+            groups, messages, overflow_count = _batch.receive(self.socket.fileno(), arena, _READ_DATAGRAMS)
+        except OSError:  # an ICMP error about an earlier send
+            return []
         if overflow_count and overflow_count != self._overflow_count:
             coalesced = sum(len(datagrams) for _, datagrams, _ in groups) / messages
             self.overflows += round((overflow_count - self._overflow_count) % 2**32 * coalesced)
@@ -148,9 +140,16 @@ class Endpoint:
             for source, datagrams, stamp in groups
         ]
 
-    def _receive_one(self) -> list[Arrival]:
-        datagram, source = self.socket.recvfrom(65_535)
-        return [Arrival([datagram], (source[0].partition("%")[0], source[1]), 0.0)]
+    def _receive_singly(self) -> list[Arrival]:
+        arrivals: list[Arrival] = []
+        with suppress(OSError):  # empty, or an ICMP error about an earlier send
+            for _ in range(_READ_DATAGRAMS):
+                datagram, (host, port, *_) = self.socket.recvfrom(65_535)
+                source = host.partition("%")[0], port
+                if not arrivals or arrivals[-1].source != source:
+                    arrivals.append(Arrival([], source, 0.0))
+                arrivals[-1].datagrams.append(datagram)
+        return arrivals
 
     @staticmethod
     def _erase(arrival: Arrival, erasure: Erasure) -> Arrival:

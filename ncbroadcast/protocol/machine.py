@@ -84,7 +84,7 @@ class Machine(ABC):
                 self.outbox.notice(error.kind, f"{source[0]}: {self._untold.pop(error.kind).format(error)}")
             self.outbox.dropped[error.kind] += 1
         if packets:
-            self._handle_packets(packets, sum(map(len, datagrams)), source, arrived, now)
+            self._handle_packets(packets, datagrams, source, arrived, now)
 
     def _was_just_understood(self, source: Address, now: float) -> bool:
         return now - self._understood_at.get(source, -math.inf) <= _UNDERSTOOD_SECONDS
@@ -105,7 +105,7 @@ class Machine(ABC):
 
     @abstractmethod
     def _handle_packets(
-        self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None: ...
 
     @abstractmethod

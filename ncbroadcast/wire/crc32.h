@@ -42,6 +42,33 @@ __attribute__((target("pclmul"))) static inline __m128i crc_fold(__m128i lane, _
     return _mm_xor_si128(_mm_xor_si128(low, high), onto);
 }
 
+typedef void FoldFour(__m128i lanes[4], const uint8_t *data, size_t rounds);
+
+__attribute__((target("pclmul"))) static void crc_fold_singly(__m128i lanes[4], const uint8_t *data, size_t rounds)
+{
+    __m128i now[4] = {lanes[0], lanes[1], lanes[2], lanes[3]};
+    for (; rounds--; data += 64)
+        for (int i = 0; i < 4; i++)
+            now[i] = crc_fold(now[i], crc_skip_four, _mm_loadu_si128((const __m128i *)data + i));
+    for (int i = 0; i < 4; i++)
+        lanes[i] = now[i];
+}
+
+__attribute__((target("avx2,vpclmulqdq"))) static void crc_fold_in_pairs(__m128i lanes[4], const uint8_t *data,
+                                                                         size_t rounds)
+{
+    __m256i by = _mm256_broadcastsi128_si256(crc_skip_four);
+    __m256i pairs[2] = {_mm256_set_m128i(lanes[1], lanes[0]), _mm256_set_m128i(lanes[3], lanes[2])};
+    for (; rounds--; data += 64)
+        for (int i = 0; i < 2; i++)
+            pairs[i] = _mm256_clmulepi64_epi128(pairs[i], by, 0x00) ^ _mm256_clmulepi64_epi128(pairs[i], by, 0x11) ^
+                       _mm256_loadu_si256((const __m256i *)data + i);
+    for (int i = 0; i < 2; i++)
+        _mm256_storeu_si256((__m256i *)lanes + i, pairs[i]);
+}
+
+static FoldFour *crc_fold_four = crc_fold_singly;
+
 /* Folds the data down to 16 bytes with the same remainder, and leaves the rest to the tables. */
 __attribute__((target("pclmul"))) static uint32_t crc_by_folding(uint32_t crc, const uint8_t *data, size_t size)
 {
@@ -51,11 +78,11 @@ __attribute__((target("pclmul"))) static uint32_t crc_by_folding(uint32_t crc, c
     for (int i = 0; i < 4; i++)
         lanes[i] = _mm_loadu_si128((const __m128i *)(data + 16 * i));
     lanes[0] = _mm_xor_si128(lanes[0], _mm_cvtsi32_si128((int)crc));
-    for (data += 64, size -= 64; size >= 64; data += 64, size -= 64)
-        for (int i = 0; i < 4; i++)
-            lanes[i] = crc_fold(lanes[i], crc_skip_four, _mm_loadu_si128((const __m128i *)(data + 16 * i)));
+    crc_fold_four(lanes, data + 64, size / 64 - 1);
     for (int i = 1; i < 4; i++)
         lanes[0] = crc_fold(lanes[0], crc_skip_one, lanes[i]);
+    for (data += size / 64 * 64, size %= 64; size >= 16; data += 16, size -= 16)
+        lanes[0] = crc_fold(lanes[0], crc_skip_one, _mm_loadu_si128((const __m128i *)data));
     return crc_by_tables(crc_by_tables(0, (const uint8_t *)lanes, 16), data, size);
 }
 
@@ -65,6 +92,8 @@ static void crc_pick_fastest(void)
     crc_skip_four = _mm_set_epi64x(crc_power_of_x(512 - 32), crc_power_of_x(512 + 32));
     if (__builtin_cpu_supports("pclmul"))
         crc_update = crc_by_folding;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("vpclmulqdq"))
+        crc_fold_four = crc_fold_in_pairs;
 }
 #else
 static void crc_pick_fastest(void) {}

@@ -149,15 +149,25 @@ class TestBatch:
         sent = [*(bytes([length]) * length for length in range(1, 64)), bytes(65_507), b"next batch"]
         with socket.socket(type=socket.SOCK_DGRAM) as ours:
             ours.bind(("127.0.0.1", 0))
-            assert batch.receive(ours.fileno(), arena) == ([], 0, 0)
+            assert batch.receive(ours.fileno(), arena, 1) == ([], 0, 0)
             for datagram in sent:
                 ours.sendto(datagram, ours.getsockname())
             ours.settimeout(10)
             while len(received) < len(sent) and ours.recv(1, socket.MSG_PEEK):
-                [(_, datagrams, _)], count, _ = batch.receive(ours.fileno(), arena)
+                [(_, datagrams, _)], count, _ = batch.receive(ours.fileno(), arena, 1)
                 assert count == len(datagrams) <= 64
                 received += datagrams
         assert received == sent
+
+    def test_receive_groups_by_source_across_system_calls(self, batch):
+        with socket.socket(type=socket.SOCK_DGRAM) as ours, socket.socket(type=socket.SOCK_DGRAM) as other:
+            ours.bind(("127.0.0.1", 0))
+            sent = [[bytes([number]) for number in range(count)] for count in (70, 3, 60)]
+            for source, datagrams in zip((ours, other, ours), sent, strict=True):
+                for datagram in datagrams:
+                    source.sendto(datagram, ours.getsockname())
+            groups, count, _ = batch.receive(ours.fileno(), bytearray(batch.ARENA_BYTES), 1000)
+        assert [datagrams for _, datagrams, _ in groups] == sent and count == 133
 
     @pytest.mark.parametrize("segmenting", [True, False])
     def test_send_keeps_the_order_and_the_length_of_every_datagram(self, batch, segmenting):
@@ -194,4 +204,4 @@ class TestBatch:
             (bytearray(size), OSError),
         ):
             with pytest.raises(error):
-                batch.receive(-1, arena)
+                batch.receive(-1, arena, 1)

@@ -40,6 +40,6 @@ CAUTION = 0.3  # the chance that the capacity is below the low swing of the ceil
 # Pacing
 BURST_SECONDS = 0.003  # of data for each wake-up: fewer, larger bursts save system calls
 FINE_BURST_SECONDS = 0.0005  # where a queue is known to be shallow: 8 kB holds this at 100 Mbit/s
-LARGEST_BURST = 256_000  # bytes: more would overflow a stock socket buffer
+LARGEST_BURST = 740_000  # bytes: what one system call takes
 CATCH_UP_BURSTS = 3  # how much of a late wake-up is made good
 HABIT_WAKES = 8  # lateness that this many wake-ups in a row share is made good in full

@@ -143,6 +143,7 @@ class Controller:
         self.worst = worst.path
         if worst.queue < constants.GROWTH * worst.target or worst.span.idle:
             self._drained_at = now
+        self._shallow |= worst.span.overflows > 0
         if worst.congested:
             self.phase, self._queued_at, self.limited_at = Phase.STEERING, now, now
             self.rate = min(self._steered(each, now) for each in pacing if each.congested)

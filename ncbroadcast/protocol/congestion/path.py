@@ -125,7 +125,7 @@ class Path:
         earlier_rate, earlier = self._last_bin
         self._bin_start, self._last_bin = last, (rate, span.tally)
         self._delivered += rate * working * span.tally.delivery
-        if self.loss.total.delivery < 1:
+        if self.loss.recent.delivery < 1 - constants.PRECISION / 4 or self.bottleneck.low < math.inf:
             had_room = 2 * max(constants.LEAST_BYTES, max(queues) * rate) < self.deepest_queue
             count, burstiness = span.tally, self.loss.burstiness
             self._infer(

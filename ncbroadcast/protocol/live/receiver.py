@@ -104,10 +104,10 @@ class LiveReceiver(ReceivingMachine):
         return contact.cookie if now - contact.multicast_at > _SWITCH_AFTER else None
 
     def _handle_packets(
-        self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
         stranger = self._settings.sender is not None and source[0] != self._settings.sender[0]
-        mean_size = size / sum(packet.sequences.bit_count() for packet in packets)
+        mean_size = sum(map(len, datagrams)) / sum(packet.sequences.bit_count() for packet in packets)
         if self._playing:
             self._playing[1].handle_lag(now - arrived)
         for packet in packets if self._taking else ():

@@ -141,7 +141,7 @@ class LiveSender(Machine):
         return Beat(pieces.stamp_of(now), self._marks[0][1], round(1000 * self._airtime), interval)
 
     def _handle_packets(
-        self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
         for transfer, party, sequence, message, *_ in () if self._closed else packets:
             listener = self._audience.by_party.get(party)

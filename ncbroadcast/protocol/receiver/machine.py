@@ -127,7 +127,7 @@ class Receiver(ReceivingMachine):
         return None
 
     def _handle_packets(
-        self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
         stranger = self._settings.sender and source[0] != self._settings.sender[0]
         for packet in packets:

@@ -229,10 +229,11 @@ class Sender(Machine):
         return Transmit(datagrams, destinations)
 
     def _handle_packets(
-        self, packets: list[Packet], size: int, source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
         if self._closed:
             return
+        mean_size = sum(map(len, datagrams)) // len(packets)
         for transfer, party, sequence, message, *_ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
@@ -244,7 +245,7 @@ class Sender(Machine):
             elif isinstance(message, Report) and member is None:
                 self._members.handle_stranger(party)
             elif isinstance(message, Report) and member:
-                self._poller.count_feedback(size // len(packets) + FRAMING_BYTES)
+                self._poller.count_feedback(mean_size + FRAMING_BYTES)
                 self._locate(member, sequence, message, source)
                 self._handle_report(member, message, arrived, now)
             elif isinstance(message, Join) and (
