@@ -46,9 +46,10 @@ class Controller:
         self._first_flight: float = constants.LEAST_BYTES
         self._peak = self._milestone = self._delivered = 0.0
         self._milestone_at = self._drained_at = self._measured_at = now
-        self._queued_at = -math.inf
+        self._queued_at = self._overflowed_at = -math.inf
         self._rate_before_drain = self._empty_at = 0.0
         self._ceiling = Ceiling()
+        self._queueless = False  # whether the last limit that loss revealed had next to no queue
         self._shallow = False  # whether some buffer on the way is too small for whole bursts
 
     @property
@@ -143,7 +144,8 @@ class Controller:
         self.worst = worst.path
         if worst.queue < constants.GROWTH * worst.target or worst.span.idle:
             self._drained_at = now
-        self._shallow |= worst.span.overflows > 0
+        if worst.span.overflows > 0:
+            self._overflowed_at = now
         if worst.congested:
             self.phase, self._queued_at, self.limited_at = Phase.STEERING, now, now
             self.rate = min(self._steered(each, now) for each in pacing if each.congested)
@@ -156,8 +158,10 @@ class Controller:
     def _keep_under_ceiling(self, tightest: Path, now: float) -> None:
         reach = constants.GROWTH * self.throughput
         self.is_policed = tightest.bottleneck.likely < reach
+        overflowing = now - self._overflowed_at < constants.LONGEST_MEASURE
         if self.is_policed:
-            self._shallow = tightest.deepest_queue < constants.LEAST_BYTES
+            self._queueless = tightest.deepest_queue < constants.LEAST_BYTES
+        self._shallow = overflowing or self._queueless
         swing = constants.SETTLING_ROUNDS * self.round
         ceiling = self._ceiling.over(tightest.bottleneck, swing, now, in_reach=self.is_policed)
         self.rate = min(self.rate, ceiling)
