@@ -12,7 +12,7 @@ def natives(data):
     choices = Choices(data)
     while choices:
         with suppress(ValueError, OverflowError, IndexError):
-            choices.among(_accumulate, _eliminate, _spread, _plan, _hash, _split)(choices)
+            choices.among(_accumulate, _eliminate, _spread, _plan, _hash, _roll, _seal, _split)(choices)
 
 
 def _buffer(choices, size):
@@ -67,6 +67,27 @@ def _hash(choices):
     extension("wire._lanes").hash_slices(
         _buffer(choices, 1024 * choices.below(4)), choices.among(2, 8, 16, _size(choices, 40))
     )
+
+
+def _roll(choices):
+    rolling, data = extension("wire._rolling"), _buffer(choices, choices.below(250))
+    size = choices.among(_size(choices, 40), len(data), len(data) + 1, 8960, 8961)
+    hashes = rolling.hash_packets(data, size) * choices.among(1, 1, 100)
+    rolling.search(data, size, choices.among(hashes, bytes(_buffer(choices, len(hashes)))))
+    rolling.anchors(data, size, _size(choices, 66), choices.among(_size(choices, 4), 4096, 4097))
+
+
+def _seal(choices):
+    gcm, key = extension("wire._gcm"), bytes(_buffer(choices, 32))
+    model = header.build(header.SEALED, choices.take(8), 0, header.SENDER)
+
+    def frame():
+        return (model + bytes(_buffer(choices, choices.below(40))))[: choices.among(None, choices.below(40))]
+
+    frames = list(choices.several(frame, 4))
+    sealed = gcm.seal_run(key, model[: choices.among(None, choices.below(20))], frames, 0)
+    assert gcm.open_run(key, model, sealed, 0) == frames[: len(sealed)]
+    assert gcm.open_run(key, model, frames, _size(choices, 5)) == []
 
 
 def _split(choices):
