@@ -6,6 +6,7 @@ Receivers speak when asked, so the sender alone decides how much of the network 
 import math
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import dataclass
 from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
@@ -17,6 +18,7 @@ from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
 _FEEDBACK_SHARE = 0.05  # of the bytes sent
 _FEEDBACK_BURST_BYTES = 16_000
 _BATCHING_SECONDS = 0.2  # on a busy link, later rounds wait this long to share a poll with a first
+_OVERLAP_SECONDS = 0.1  # a question that has been open for this long no longer holds up the next
 _UNSPREAD_ANSWERS = 32  # this many at once fit any socket buffer
 _SPREAD_PER_ANSWER = 100e-6
 _READ_DELAY, _LONGEST_READ_DELAY = 0.02, 0.1
@@ -31,25 +33,45 @@ _QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a rou
 _SAMPLED_IN_TURN = 2
 
 
+@dataclass(eq=False)
+class _Question:
+    """What each of an audience lacks of some blocks."""
+
+    blocks: dict[int, OpenBlock]
+    owing: set[Member]
+    asked_after: int  # answers to polls up to this sequence number describe an earlier round
+    poll_at: float
+
+    def handle_report(self, member: Member, report: Report) -> None:
+        if report.poll <= self.asked_after:
+            return
+        for number, wants in report.needs:
+            if (block := self.blocks.get(number)) and member in block.audience:
+                block.handle_need(member, wants)
+        if all(member in block.needs or member not in block.audience for block in self.blocks.values()):
+            self.owing.discard(member)
+
+
 class Poller:
-    """One poll about blocks is open at a time, and is repeated to those that still owe an answer.
+    """A question is repeated to those that still owe an answer. On a long path, several are open at once.
 
     It concludes when every active member has answered, and each of its blocks then plans its next round.
     A member that leaves many polls unanswered is marked quiet, so that the rounds go on without it.
     """
 
     def __init__(self, now: float) -> None:
-        self.deadline = math.inf
         self.read_delay = 0.0  # how long receivers are told that they may leave their sockets unread
         self.copies = 1  # of the last poll about blocks, to be sent together
-        self._blocks: dict[int, OpenBlock] = {}
-        self._owing: set[Member] = set()
-        self._asked_after = 0  # answers to earlier polls describe an earlier round
+        self._questions: list[_Question] = []
         self._began = self._answered_up_to = now
         self._responses = deque([0.002], maxlen=15)
         self._spread = 0.0
         self._debt = 0.0  # feedback bytes that data has yet to earn
         self._turn = 0
+
+    @property
+    def deadline(self) -> float:
+        return min((each.poll_at for each in self._questions), default=math.inf)
 
     @property
     def response_time(self) -> float:
@@ -74,40 +96,36 @@ class Poller:
         self._answered_up_to = max(self._answered_up_to, asked_at)
 
     def handle_report(self, member: Member, report: Report) -> None:
-        if report.poll <= self._asked_after:
-            return
-        for number, wants in report.needs:
-            if (block := self._blocks.get(number)) and member in block.audience:
-                block.handle_need(member, wants)
-        if all(member in block.needs or member not in block.audience for block in self._blocks.values()):
-            self._owing.discard(member)
+        for question in self._questions:
+            question.handle_report(member, report)
 
     def conclude_if_answered(self, now: float) -> bool:
         """Plans the next round of each block asked about, once nobody is left to wait for."""
-        if not self._blocks:
-            return False
-        if now >= self.deadline:
-            self._mark_quiet(self._owing, now)
-        if any(member.active for member in self._owing):
-            return False
-        for block in self._blocks.values():
-            block.plan_round(now)
-        self._blocks, self.deadline = {}, math.inf
-        return True
+        concluded = False
+        for question in list(self._questions):
+            if now >= question.poll_at:
+                self._mark_quiet(question.owing, now)
+            if not any(member.active for member in question.owing):
+                concluded = True
+                self._questions.remove(question)
+                for block in question.blocks.values():
+                    block.plan_round(now)
+        return concluded
 
     def poll_blocks(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> Poll | None:
         """The poll that is due, if any. `sequence` is that of the last datagram sent."""
-        if not self._blocks:
+        may_overlap = now - self._began > _OVERLAP_SECONDS and self._debt <= _FEEDBACK_BURST_BYTES
+        if may_overlap or not self._questions:
             self._begin(blocks, sequence, busy, now)
-        if not self._blocks or now < self.deadline:
+        if not (question := next((each for each in self._questions if now >= each.poll_at), None)):
             return None
-        owing = [member for member in self._owing if member.active]
+        owing = [member for member in question.owing if member.active]
         self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
         self.copies = copies_for([1 - each.path.loss.recent.delivery for each in owing], _LIKELY_MISSED)
         longest = _LONGEST_RETRY if busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
         retry = max(_SHORTEST_RETRY, min(1.25 * self.response_time, longest))
-        self.deadline = now + self._spread + self.read_delay + retry
-        return Poll(self._ask(owing, now), tuple(self._blocks), self._spread, self.read_delay)
+        question.poll_at = now + self._spread + self.read_delay + retry
+        return Poll(self._ask(owing, now), tuple(question.blocks), self._spread, self.read_delay)
 
     def poll_sample(
         self, members: list[Member], worst: Path | None, fresh_since: float, now: float
@@ -126,14 +144,16 @@ class Poller:
         return [Poll(self._ask([member], now))] * MOST_COPIES
 
     def _begin(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> None:
-        waiting = [block for block in blocks if not block.sending and not block.dormant][:MAX_POLLED_BLOCKS]
+        asked = {number for question in self._questions for number in question.blocks}
+        waiting = [each for each in blocks if not (each.number in asked or each.sending or each.dormant)]
+        del waiting[MAX_POLLED_BLOCKS:]
         urgent = any(block.rounds == 0 for block in waiting) or now - self._began > _BATCHING_SECONDS
         if not waiting or (busy and (self._debt > _FEEDBACK_BURST_BYTES or not urgent)):
             return
-        self._blocks = {block.number: block for block in waiting}
         self._debt = min(self._debt, _FEEDBACK_BURST_BYTES)  # what an idle link carried is not owed
-        self._owing = set().union(*(block.audience for block in waiting))
-        self._asked_after, self._began, self.deadline = sequence, now, now
+        owing = set().union(*(block.audience for block in waiting))
+        self._questions.append(_Question({block.number: block for block in waiting}, owing, sequence, now))
+        self._began = now
 
     def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
         allowed = _QUIET_SECONDS + 4 * self.response_time + self._spread
