@@ -4,6 +4,7 @@ from statistics import median
 
 import pytest
 
+from ncbroadcast.wire import blocks
 from tests.protocol.paths import RandomPath, measure
 from tests.support.medium import Medium
 from tests.support.memory import MemorySource
@@ -160,3 +161,13 @@ def test_a_stream_that_has_waited_for_a_receiver_goes_on_at_full_speed():
 @pytest.mark.parametrize("seed", [89, 269, 335])
 def test_bursts_of_loss_and_a_halved_capacity_leave_a_slow_path_well_used(seed):
     assert measure(seed).speed > 0.75
+
+
+def test_a_long_lossy_path_does_not_wait_for_one_poll_at_a_time(monkeypatch):
+    """The window is small here, so each round trip that a block waits leaves the link idle."""
+    monkeypatch.setattr(blocks, "_WINDOW_BLOCKS", 32)
+    world = World()
+    world.add_receivers(2, loss=0.2, delay=0.25)
+    sender = world.add_sender(2_500_000, receivers=2, mbit=10, block_packets=16)
+    world.run()
+    assert sender.summary.ok and world.now < 11
