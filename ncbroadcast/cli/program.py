@@ -30,7 +30,9 @@ def new_app() -> typer.Typer:
 
 def run(app: typer.Typer, name: str) -> NoReturn:
     bytes(_KEPT_HEAP_BYTES)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # until `Signals` takes over
+    signal.signal(signal.SIGTERM, _interrupt)
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, _interrupt)
     if sys.stderr is None:  # it was closed, and messages must not fall back on stdout
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     try:
@@ -46,6 +48,11 @@ def run(app: typer.Typer, name: str) -> NoReturn:
         sys.exit(INTERRUPTED)
     except BrokenPipeError:
         os._exit(FAILED)  # whoever read our output has gone, and flushing would fail again
+
+
+def _interrupt(*_: object) -> NoReturn:
+    """Until `Signals` takes over. asyncio's own handler would wait for a prompt or a name lookup to end."""
+    raise KeyboardInterrupt
 
 
 def _refuse(name: str, message: str) -> NoReturn:

@@ -44,7 +44,7 @@ def read_signing_key(path: str | os.PathLike[str], passphrase: str | Callable[[]
 
 def _unlock(path: str | os.PathLike[str], data: bytes, passphrase: str | None) -> object:
     if not passphrase:
-        raise UsageError(f"--sign-key {path} has a passphrase: run this at a terminal, or set NCB_PASSPHRASE")
+        raise UsageError(f"--sign-key {path} has a passphrase: type it at a terminal, or set NCB_PASSPHRASE")
     try:
         return load_ssh_private_key(data, os.fsencode(passphrase))
     except ValueError:

@@ -14,6 +14,7 @@ import pytest
 from ncbroadcast.cli.text import duration, parse_rate, parse_size, quantity
 from ncbroadcast.events import Progress
 from tests.programs.in_process import CRAWLING, UNHURRIED, as_options, eventually
+from tests.support.keys import ssh_keygen
 from tests.support.processes import NCB, RECV, SEND, random_file
 
 HOSTILE = "\x1b]0;owned\x07[red]x[/]\r\n\u202e\x9b2J"
@@ -79,6 +80,18 @@ async def test_the_live_view_fits_and_ctrl_c_restores_the_cursor(host, loopback,
     assert sender.exit_status() == 130
     assert max(map(len, terminal.lines)) <= 80
     assert terminal.raw.rindex("\x1b[?25h") > terminal.raw.rindex("\x1b[?25l")
+
+
+@pytest.mark.parametrize(("typed", "status"), [(b"secret\n", 0), (b"wrong\n", 2), (b"\x03", 130)])
+async def test_the_passphrase_prompt(host, terminal, tmp_path, file, typed, status):
+    private, _ = ssh_keygen(tmp_path / "admin", "secret")
+    if not status:
+        host.receive("out")
+    sender = host.send("--receivers=1", f"--sign-key={private}", file, **terminal.popen)
+    await terminal.wait_for("Passphrase")
+    os.write(terminal.keyboard, typed)
+    assert sender.exit_status() == status
+    assert "secret" not in terminal.raw and termios.tcgetattr(terminal.keyboard)[3] & termios.ECHO
 
 
 async def test_a_hostile_receiver_name_stays_text_on_a_terminal(host, loopback, terminal, tmp_path, file):
