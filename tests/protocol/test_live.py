@@ -180,6 +180,15 @@ def test_a_link_that_is_too_slow_is_named_and_not_flooded(medium):
     assert viewer.missed(*span) < 0.002
 
 
+@pytest.mark.parametrize(("mbit", "latency", "delay"), [(10, 0.1, 0.03), (20, 0.5, 0.15)])
+def test_repairs_that_overflow_a_queue_do_not_breed_more(mbit, latency, delay):
+    world = Broadcast(latency=latency)
+    world.medium = Medium(mbit, queue_bytes=30_000)
+    _, (viewer,) = on_air(1, world, loss=0.2, delay=delay)
+    airtime, span = measure(world, 3, warm_up=11)
+    assert airtime < 1.9 and viewer.missed(*span) < 0.005 and not world.station.notices("overloaded")
+
+
 def test_a_rate_cap_holds():
     world, (viewer,) = on_air(1, Broadcast(rate=3e6), loss=0.1)
     airtime, _ = measure(world, 3)

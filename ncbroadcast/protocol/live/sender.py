@@ -217,6 +217,8 @@ class LiveSender(Machine):
         longest = max((each.round_trip for each in audience.asked), default=None)
         lag = median_low([each.lag for each in audience.responsive] or [0.0])
         self._timing.update(longest, lag, now, capped=outflow.rate < math.inf)
+        if governor.cap < math.inf:  # what it sheds may be only a trial, so it says so itself
+            self._counted = outflow.datagrams, outflow.shed
         if now >= self._stats_at:
             self._stats_at += STATS_INTERVAL * (1 + (now - self._stats_at) // STATS_INTERVAL)
             self._warn_of_overload(now)
@@ -226,10 +228,10 @@ class LiveSender(Machine):
         outflow, (datagrams, shed) = self._outflow, self._counted
         self._counted = outflow.datagrams, outflow.shed
         shedding = outflow.shed - shed > FAILING * (outflow.datagrams - datagrams)
-        if now < self._notice_at or not (shedding or self._governor.congested):
+        if now < self._notice_at or not (shedding or self._governor.overloaded):
             return
         self._notice_at, rate = now + _NOTICE_INTERVAL, f"{8e-6 * outflow.rate:.3g} Mbit/s"
-        if self._governor.congested:
+        if self._governor.overloaded:
             cause = f"the link cannot carry the stream and its repairs, so only about {rate} is sent"
         elif outflow.rate < math.inf:
             cause = f"the stream does not fit the {rate} that it is allowed"
