@@ -60,6 +60,25 @@ def test_it_follows_a_bottleneck_that_narrows():
     assert sender.bytes_sent < 1.35 * SIZE  # the link is cut to a tenth, and the news takes a moment
 
 
+def test_a_route_that_becomes_longer_is_not_taken_for_a_queue():
+    world = World()
+    world.medium = Medium(3)
+    host = world.add_receiver()
+    sender = world.add_sender(6_000_000, receivers=1, mbit=1000)
+    world.at(3, lambda: setattr(host.link, "delay", 0.08))
+    world.run()
+    assert sender.summary.ok and world.now < 1.25 * 8 * sender.bytes_sent / 3e6
+
+
+def test_a_slow_path_that_loses_most_packets_is_still_used():
+    world = World()
+    world.medium = Medium(2)
+    world.add_receiver(Link(loss=0.8, delay=0.01))
+    sender = world.add_sender(700_000, receivers=1, mbit=1000)
+    world.run()
+    assert sender.summary.ok and world.now < 1.6 * 8 * sender.bytes_sent / 2e6
+
+
 def test_a_cap_is_kept_and_used():
     seconds, airtime = run(1000, size=3_000_000, rate=8e6, loss=0.1)
     assert 0.9 * 8e6 < 8 * 3_000_000 * airtime / seconds <= 1.01 * 8e6

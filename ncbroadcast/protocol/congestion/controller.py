@@ -26,7 +26,7 @@ class Controller:
     With no queue the rate grows, ever more boldly, until one stands or loss shows a ceiling.
 
         STARTING -> STEERING   a queue stands, or throughput has stopped growing
-        STEERING -> DRAINING   the path is due to be measured without our queue
+        STEERING -> DRAINING   the path is due to be measured without our queue, or may have become longer
         DRAINING -> STEERING   that has been done
     """
 
@@ -48,6 +48,7 @@ class Controller:
         self._milestone_at = self._drained_at = self._measured_at = now
         self._queued_at = self._overflowed_at = -math.inf
         self._rate_before_drain = self._empty_at = 0.0
+        self._best, self._near_best_at = 0.0, now  # throughput, since the last drain
         self._ceiling = Ceiling()
         self._queueless = False  # whether the last limit that loss revealed had next to no queue
         self._shallow = False  # whether some buffer on the way is too small for whole bursts
@@ -98,8 +99,7 @@ class Controller:
             self.throughput = fresh[0].span.sending
         if self._fixed or not fresh:
             return
-        due = now - self._measured_at > constants.BASE_MEMORY and now - self._queued_at < self.round
-        if (due and not fresh[0].span.idle) or self.phase is Phase.DRAINING:
+        if self.phase is Phase.DRAINING or self._is_drain_due(fresh[0], now):
             self._drain(now)
         else:
             self._steer(pacing, now)
@@ -196,13 +196,24 @@ class Controller:
         elif now - self._milestone_at > constants.FLAT_ROUNDS * self.round:
             self.phase = Phase.STEERING
 
+    def _is_drain_due(self, latest: Reading, now: float) -> bool:
+        """Now and then, and soon once a queue has cost us much of our rate: it may be a longer route."""
+        self._best = max(self._best, min(latest.through, self.throughput))
+        queued = now - self._queued_at < self.round and not latest.span.idle
+        if not queued or constants.GROWTH * self.throughput > self._best:
+            self._near_best_at = now
+        slowed = now - self._near_best_at > constants.LONGEST_MEASURE + constants.FLAT_ROUNDS * self.round
+        return slowed or (queued and now - self._measured_at > constants.BASE_MEMORY)
+
     def _drain(self, now: float) -> None:
-        """Now and then the queue is emptied, so that `base` and `pause` are measured without it."""
+        """The queue is emptied, so that `base` and `pause` are measured without it."""
         if self.phase is not Phase.DRAINING:
             self.phase, self._rate_before_drain = Phase.DRAINING, self.rate
             self.rate = constants.DRAIN_GAIN * min(self.rate, self.throughput)
             queue = max(each.queue for each in self._readings.values())
             self._empty_at = now + min(constants.LONGEST_MEASURE, queue / (1 - constants.DRAIN_GAIN))
+            for path in self._readings:
+                path.delay.handle_draining()
         elif now > self._empty_at + self.round + self._pause:
             for path in self._readings:
                 path.delay.handle_drained(self._empty_at)
@@ -211,3 +222,4 @@ class Controller:
                 min(self._rate_before_drain, self.rate / constants.DRAIN_GAIN),
             )
             self._measured_at = self._drained_at = self._queued_at = now
+            self._best = 0.0

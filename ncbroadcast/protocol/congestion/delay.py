@@ -29,6 +29,7 @@ class Delay:
         self._bases_rotate_at = -math.inf
         self._recent: deque[Sample] = deque(maxlen=128)
         self._highest, self._highest_since, self._samples = 0.0, 0.0, 0
+        self._before_drain = math.inf  # the least round trip just before
 
     @property
     def base(self) -> float:
@@ -52,11 +53,18 @@ class Delay:
         recent.append(sample)
         self._lower_pause(sent_at, round_trip)
 
+    def handle_draining(self) -> None:
+        self._before_drain = self.base + self.least(constants.LONGEST_PAUSE)
+
     def handle_drained(self, since: float) -> None:
-        """No queue has stood since then, so no pause is longer than the longest wait seen."""
-        waits = [each.round_trip - self.base for each in self._recent if each.sent_at >= since]
-        if waits:  # of n that are evenly spread, the longest falls short by an nth
-            self.pause = min(self.pause, max(0.0, *waits) * (1 + 1 / len(waits)))
+        """No queue of ours has stood since then. A delay that has not moved is distance."""
+        if not (round_trips := [each.round_trip for each in self._recent if each.sent_at >= since]):
+            return
+        least = min(round_trips)
+        if abs(least - self._before_drain) < constants.PRECISION * least and least > self.base + self.pause:
+            self._bases = [least, least]
+        # Of n waits that are evenly spread, the longest falls short of the pause by an nth.
+        self.pause = min(self.pause, max(0.0, max(round_trips) - self.base) * (1 + 1 / len(round_trips)))
 
     def least(self, span: float) -> float:
         """Above `base`, among the packets of the last `span`, and at least two: one may be a busy host."""

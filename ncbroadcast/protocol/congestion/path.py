@@ -72,7 +72,7 @@ class Path:
         self._counted: Report | None = None
         self._bin_start: Mark | None = None
         self._last_bin: tuple[float, Count] = 0.0, Count()  # with its rate
-        self._delivered = 0.0  # bytes
+        self._delivered, self._first_bin_at = 0.0, math.inf  # bytes
         self._lag = constants.SHORTEST_SPAN  # from sending until the news of it
 
     @property
@@ -142,7 +142,9 @@ class Path:
             seen.datagrams / seen.burstiness / constants.LOSS_MEMORY,
         )
         # An empty queue or a full token bucket lets the first bytes through at any rate.
-        afresh = self._delivered < constants.INITIAL_FLIGHT
+        self._first_bin_at = min(self._first_bin_at, self.sampled_at)
+        early = self.sampled_at - self._first_bin_at < constants.LONGEST_MEASURE + self.delay.base
+        afresh = early and self._delivered < constants.INITIAL_FLIGHT
         self.bottleneck.observe(seen, -math.expm1(-aging), afresh=afresh)
         self.loss.ours += seen.datagrams * (1 - seen.share_that_fits(self.bottleneck.likely))
 
