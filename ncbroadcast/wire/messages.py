@@ -219,6 +219,7 @@ class Health(NamedTuple):
     lag: Annotated[float, _DELAY]
     cookie: Annotated[bytes | None, _ID] = None
     leaving: Annotated[int, integer(0, 1)] = 0
+    longest_wait: Annotated[float, _DELAY] = 0.0
 
 
 HELLO = Hello(bytes(320))

@@ -37,7 +37,9 @@ def attack(data: bytes) -> None:
             Ask(-1, block, min(packets, limits.MAX_LIVE_PACKETS), stamp, 4),
             Tune("mallory", choices.among(512, 65_535)),
             Needs(stamp, block, choices.among(members, -1)),
-            Health(stamp, choices.among(0.0, 60.0), *(count() for _ in range(7)), 60.0, 60.0),
+            Health(
+                stamp, choices.among(0.0, 60.0), *(count() for _ in range(7)), 60.0, 60.0, longest_wait=60.0
+            ),
         )
         if isinstance(forged, Tune | Needs | Health):
             writer, target, source = Writer(contact.transfer, contact.party, None), station, viewer.address

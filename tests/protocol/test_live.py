@@ -81,6 +81,19 @@ def test_a_cell_that_holds_multicast_is_not_taken_for_an_overload():
     assert max(viewer.missed(*span) for viewer in viewers) < 0.002 and not world.station.notices("overloaded")
 
 
+@pytest.mark.parametrize(
+    ("medium", "latency", "mbit"),
+    [(Medium(24, beacon=0.1), 0.2, 2), (Medium(1), 0.3, 0.1)],
+    ids=["cell", "slow"],
+)
+def test_repairs_that_are_slow_to_arrive_leave_earlier(medium, latency, mbit):
+    world = Broadcast(latency=latency)
+    world.medium = medium
+    _, viewers = on_air(3, world, loss=0.15, delay=0.2)
+    _, span = measure(world, 8 / mbit, mbit, warm_up=3)
+    assert max(viewer.missed(*span) for viewer in viewers) < 0.006
+
+
 def test_a_crowd_is_served_without_being_asked():
     world, viewers = on_air(70, loss=0.1)
     _, span = measure(world, 1, mbit=1)

@@ -91,7 +91,9 @@ class LiveBlock:
         self._sent += sum(mix.count for mix in self.mixes)
         if not room or now + timing.round > self.last_at + timing.usable:
             self._short.clear()
-        self._insured, self._wants, self.due, self.must_ask = (), {}, math.inf, bool(self._short)
+        # A question for nobody still follows the repairs, and shows how long they took to arrive.
+        self.must_ask = bool(self._short or self.mixes)
+        self._insured, self._wants, self.due = (), {}, math.inf
 
     def take(self, budget: int) -> Data:
         """The round's next packets, at most `budget` of them."""

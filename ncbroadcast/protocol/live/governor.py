@@ -12,7 +12,6 @@ _RUNAWAY_DELIVERY = 0.3  # with less, our repairs may be causing the loss that t
 _KEPT_SHARE = 0.9  # of the capacity found: as far below it as the cap will next grow above
 _GROWTH_STEP = 0.005  # growth quickens by this for each sample, so that a recovered link is soon found
 _FIRST_GROWTH = 0.1  # bursts overflow a link that is far from full, so the first capacity may be far too low
-_SURELY_OVERLOADED = 1 / 3  # of the stream missed: more than such an error would explain
 _LEAST_RATE = 8_000  # bytes a second
 _FIRST_REST, _LONGEST_REST = 5.0, 300.0  # after a trial that found no congestion
 
@@ -72,7 +71,7 @@ class Governor:
         losing = sample.delivery < _CONGESTED * self._medium and offered > _TRIAL_SHARE * self.cap
         congested = losing or sample.queue > self._latency / 2
         self._failures = self._failures + 1 if congested else 0
-        self.overloaded = sample.missed > (FAILING if congested or self.overloaded else _SURELY_OVERLOADED)
+        self.overloaded = sample.missed > FAILING and (congested or self.overloaded)
         if self._failures > 1:  # backing off did not help, so the medium may have changed
             self._begin_trial(sample, offered)
         elif congested:

@@ -181,7 +181,7 @@ class LiveReceiver(ReceivingMachine):
         if isinstance(message, Data):
             tuner.handle_data(message, arrived, now)
         elif isinstance(message, Ask):
-            self._send(contact, *tuner.answer(message))
+            self._send(contact, *tuner.answer(message, packet.sequence, arrived))
         elif isinstance(message, Beat):
             self._note(contact, message, source)
             tuner.handle_beat(message, arrived, now)

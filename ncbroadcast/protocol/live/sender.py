@@ -197,6 +197,8 @@ class LiveSender(Machine):
         if isinstance(message, Health):
             sent, joined = message.seen - self._answers, not listener.confirmed
             listener.handle_reading(Reading(message, sent, arrived - waited, arrived, round_trip))
+            if not listener.lagging:
+                self._timing.waits.add(message.longest_wait, now)
             if joined:
                 self._audience.announce(listener, "joined")
             if message.leaving:

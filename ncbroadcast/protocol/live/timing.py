@@ -50,6 +50,7 @@ class Timing:
         self.askable = self._rounds.longest * latency  # a receiver with a shorter round trip is asked
         self.responses = Recent()  # from a question to each answer
         self.jitters = Recent()  # how far round trips were above their least; a repair may be as late
+        self.waits = Recent()  # how late the ends of rounds have been, as each receiver saw it
 
     def update(self, longest_round_trip: float | None, lag: float, now: float, *, capped: bool) -> None:
         """`longest_round_trip` is among those that are asked, if any are. `lag` is the typical host's."""
@@ -61,7 +62,8 @@ class Timing:
         )
         slowest = self._rounds.longest * latency
         self.askable = slowest if self.responses.quantile(0.5, now) < slowest else 0.0
-        self.usable = max(latency / 2, (1 - _MARGIN) * latency - self.jitters.quantile(_HIGH, now))
+        delay = max(self.jitters.quantile(_HIGH, now), self.waits.quantile(_HIGH, now))
+        self.usable = max(latency / 3, (1 - _MARGIN) * latency - delay)
         if longest_round_trip is None:
             fill = _UNASKED_FILL * self.usable
         else:

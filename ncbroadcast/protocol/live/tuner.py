@@ -33,6 +33,7 @@ class Tuner:
         self._window, self._first_sequence = ReplayWindow(packet.sequence), packet.sequence
         self._heard = self._gaps = self._repaired = 0
         self._total_delay = self._airtime = self._lag = 0.0
+        self._longest_wait = 0.0  # of a question on its way here, since the last report of health
         self._clock = SenderClock(welcome.stamp, now, max(_LEAST_CLOCK_PERIOD, 2 * welcome.latency))
         self._beat = welcome.stamp, now
         self._answered = -1, -1  # the stamp and the block of the last question
@@ -75,8 +76,11 @@ class Tuner:
         self.playout.settle(self._unwrap(beat.floor[0]), beat.floor[1], now)
         self._recovery.forget_below(self.playout.cursor)
 
-    def answer(self, ask: Ask) -> list[Needs]:
+    def answer(self, ask: Ask, sequence: int, arrived: float) -> list[Needs]:
         """Copies of the answer, unless the question is for others or is itself a copy."""
+        if sequence == self._window.newest:  # one that was overtaken says nothing about the rest
+            waited = min(self.welcome.latency, self._clock.age(ask.stamp, arrived))
+            self._longest_wait = max(self._longest_wait, waited)
         question = ask.stamp, ask.block
         if not ask.receivers >> self.welcome.number & 1 or question == self._answered:
             return []
@@ -86,6 +90,7 @@ class Tuner:
         return [Needs(ask.stamp, ask.block, 0 if too_late else wants)] * ask.copies
 
     def health(self, cookie: bytes | None, now: float) -> Health:
+        longest_wait, self._longest_wait = self._longest_wait, 0.0
         return Health(
             stamp=self._beat[0],
             held=now - self._beat[1],
@@ -99,6 +104,7 @@ class Tuner:
             repair_delay=self._total_delay / max(1, self._repaired),
             lag=self._lag,
             cookie=cookie,
+            longest_wait=longest_wait,
         )
 
     def stats(self, now: float, *, ended: bool) -> LiveStats:
