@@ -50,6 +50,15 @@ def test_it_backs_off_for_a_bottleneck_that_it_cannot_feel(queue_bytes):
     assert sender.bytes_sent < 1.2 * SIZE
 
 
+def test_a_switch_that_cannot_hold_a_whole_burst_is_sent_finer_ones():
+    world = World()
+    world.medium = Medium(250, queue_bytes=30_000)
+    world.add_receiver(Link(delay=0.001))
+    sender = world.add_sender(3 * SIZE, receivers=1, mbit=1000)
+    world.run()
+    assert 8 * 3 * SIZE / world.now > 0.7 * 250e6 and sender.bytes_sent < 1.3 * 3 * SIZE
+
+
 def test_it_follows_a_bottleneck_that_narrows():
     world = World()
     receivers = world.add_receivers(2, mbit=50)

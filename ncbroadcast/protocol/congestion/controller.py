@@ -50,7 +50,7 @@ class Controller:
         self._rate_before_drain = self._empty_at = 0.0
         self._best, self._near_best_at = 0.0, now  # throughput, since the last drain
         self._ceiling = Ceiling()
-        self._queueless = False  # whether the last limit that loss revealed had next to no queue
+        self._queueless = False  # whether the last limit that loss revealed had no room for a whole burst
         self._shallow = False  # whether some buffer on the way is too small for whole bursts
 
     @property
@@ -160,7 +160,8 @@ class Controller:
         self.is_policed = tightest.bottleneck.likely < reach
         overflowing = now - self._overflowed_at < constants.LONGEST_MEASURE
         if self.is_policed:
-            self._queueless = tightest.deepest_queue < constants.LEAST_BYTES
+            burst = max(constants.LEAST_BYTES, reach * constants.BURST_SECONDS)
+            self._queueless = tightest.deepest_queue < burst
         self._shallow = overflowing or self._queueless
         swing = constants.SETTLING_ROUNDS * self.round
         ceiling = self._ceiling.over(tightest.bottleneck, swing, now, in_reach=self.is_policed)
