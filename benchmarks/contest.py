@@ -84,11 +84,13 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
             attach(lan, PRESETS[case.air])
         if case.port_mbit:
             lan.limit_port(1, case.port_mbit)
-        receivers = []
         for host in hosts:
             Path(scratch, str(host)).mkdir()
             if case.age:
                 case.age(file, Path(scratch, str(host), file.name), host)
+        Path("/proc/self/clear_refs").write_text("5")  # resets our peak memory, which a child would inherit
+        receivers = []
+        for host in hosts:
             command = _receive_command(tool, case, host, Path(scratch, str(host), file.name))
             receivers.append(lan.start(host, shlex.split(command), **_QUIET))
         await_idle(receivers)
