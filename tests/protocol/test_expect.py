@@ -1,5 +1,7 @@
 """Named receivers decide the outcome and the pace. Guests are served, as far as that is free."""
 
+from functools import cache
+
 import pytest
 
 from ncbroadcast.events import Notice
@@ -37,24 +39,27 @@ def test_a_guest_that_keeps_up_is_served():
     assert sender.summary.ok and outcomes(sender)["r2"] == ("verified", False)
 
 
+@cache
+def seconds_with_guest(trouble, chunk):
+    """With no guest, if `trouble` is None."""
+    source = MemorySource(World().random.randbytes(SIZE), chunk=chunk)
+    world, sender, _ = fleet(Link(loss=0.05), Link(loss=0.05), source=source, block_packets=8, start=0.1)
+    if trouble:
+        link = Link(loss=0.45 * (trouble == "lossy"), mbit=12 if trouble == "slow link" else 1000)
+        guest = world.add_receiver(
+            link, start=2 * (trouble == "late"), max_size=1 if trouble == "refuses" else None
+        )
+        guest.disk.seconds["write"] = 0.1 * (trouble == "slow disk")
+        world.at(1, guest.crash if trouble == "dies" else lambda: None)
+    world.run()
+    assert sender.summary.ok
+    return world.now
+
+
 @pytest.mark.parametrize("chunk", [None, SIZE], ids=["file", "stream"])
 @pytest.mark.parametrize("trouble", ["lossy", "slow link", "slow disk", "dies", "late", "refuses"])
 def test_a_guest_does_not_delay_the_end(trouble, chunk):
-    def seconds(with_guest):
-        source = MemorySource(World().random.randbytes(SIZE), chunk=chunk)
-        world, sender, _ = fleet(Link(loss=0.05), Link(loss=0.05), source=source, block_packets=8, start=0.1)
-        if with_guest:
-            link = Link(loss=0.45 * (trouble == "lossy"), mbit=12 if trouble == "slow link" else 1000)
-            guest = world.add_receiver(
-                link, start=2 * (trouble == "late"), max_size=1 if trouble == "refuses" else None
-            )
-            guest.disk.seconds["write"] = 0.1 * (trouble == "slow disk")
-            world.at(1, guest.crash if trouble == "dies" else lambda: None)
-        world.run()
-        assert sender.summary.ok
-        return world.now
-
-    assert seconds(True) < 1.1 * seconds(False) + 0.5
+    assert seconds_with_guest(trouble, chunk) < 1.1 * seconds_with_guest(None, chunk) + 0.5
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from tests.support.virtual import Link, World
 
 TINY = {"packet_size": 100, "block_packets": 2}
 CAPACITY, WINDOW = Layout(100, 2, 8, 0).capacity, Layout(100, 2, 8, 0).window
+COARSE_TICK = 0.1  # so that a wait of minutes is quick to simulate
 
 
 def fleet(count, blocks=5, **settings):
@@ -58,6 +59,7 @@ def test_disks_that_are_all_slow_set_the_pace_and_nothing_is_sent_twice():
 
 def test_a_long_last_look_at_the_source_is_waited_for():
     world, sender, _ = fleet(2)
+    world.tick = COARSE_TICK
     sender.source.seconds["find_doubtful"] = 300
     world.run()
     assert sender.summary.ok and world.now > 300
@@ -65,6 +67,7 @@ def test_a_long_last_look_at_the_source_is_waited_for():
 
 def test_a_long_sync_is_waited_for():
     world, sender, (host, _) = fleet(2)
+    world.tick = COARSE_TICK
     host.disk.seconds["commit"] = 300
     world.run()
     assert sender.summary.ok and world.now > 300
@@ -86,6 +89,7 @@ def test_a_transfer_does_not_queue_behind_the_sync_of_another():
 )
 def test_a_dead_disk_is_given_up_on_both_sides(call, limit, words):
     world, sender, (dead, _) = fleet(2, timeout=10)
+    world.tick = COARSE_TICK
     dead.disk.seconds[call] = math.inf
     world.run(seconds=limit + 5)
     assert world.now > limit
@@ -109,6 +113,7 @@ def test_a_sync_that_never_ends_is_given_up_with_no_sender_to_say_so():
 @pytest.mark.parametrize("call", ["read", "find_doubtful"])
 def test_a_source_that_never_answers_fails_the_transfer(call):
     world, sender, (host,) = fleet(1)
+    world.tick = COARSE_TICK
     sender.source.seconds[call] = math.inf
     world.run(seconds=610)
     world.run_for(1)
@@ -117,6 +122,7 @@ def test_a_source_that_never_answers_fails_the_transfer(call):
 
 def test_a_stream_may_pause_for_as_long_as_it_likes():
     world = World()
+    world.tick = COARSE_TICK
     world.add_receiver()
     sender = world.add_sender(MemorySource(bytes(100), chunk=100), receivers=1)
     sender.pause_jobs(700)

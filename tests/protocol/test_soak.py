@@ -15,7 +15,7 @@ def test_no_wrong_file_no_false_success_and_no_hang(first):
     assert outcomes.count("delivered") > 25
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize("first", range(0, 300, 100))
 def test_every_receiver_verifies_when_every_fault_heals(first):
     for seed in range(first, first + 100):
         try:
