@@ -25,7 +25,9 @@ def test_every_receiver_verifies_when_every_fault_heals(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [4441, 9503, 11642], ids=["idle stream", "frozen sender", "zeros on a share"]
+    "seed",
+    [4441, 9503, 11642, 15186],
+    ids=["idle stream", "frozen sender", "zeros on a share", "many copies"],
 )
 def test_rare_runs(seed):
     assert liveness.run(seed) == "delivered"

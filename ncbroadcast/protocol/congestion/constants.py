@@ -3,7 +3,7 @@
 # Starting
 INITIAL_RATE = 2.5e6  # the most that is sent before anything is known: 20 Mbit/s
 INITIAL_FLIGHT = 256_000  # the most bytes in the first round trip: two seconds' worth on the slowest path
-LEAST_RATE = 8e3  # still several packets a second, so that there is something to measure
+LEAST_RATE = 8e3  # of all copies together: still several packets a second, so there is something to measure
 MOST_GAIN = 2.0  # the rate at most doubles or halves in a round, as TCP's does
 GROWTH = 1.25  # less than this in FLAT_ROUNDS means that the start is over (BBR's rule)
 FLAT_ROUNDS = 4

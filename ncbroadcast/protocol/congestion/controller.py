@@ -89,8 +89,8 @@ class Controller:
             self._acknowledged += more
             self._delivered += more * path.loss.recent.delivery
 
-    def update(self, paths: Collection[Path], now: float) -> None:
-        """Sets the rate from what is new. `paths` lead to the receivers that are being served."""
+    def update(self, paths: Collection[Path], copies: int, now: float) -> None:
+        """Sets the rate of each of so many copies. `paths` lead to the receivers that are being served."""
         news = self._read(paths)
         pacing = self._pacing_paths(news, now)
         fresh = [reading for reading in pacing if reading.path in news]
@@ -103,7 +103,7 @@ class Controller:
             self._drain(now)
         else:
             self._steer(pacing, now)
-        self.rate = min(self._cap, max(constants.LEAST_RATE, self.rate))
+        self.rate = min(self._cap, max(constants.LEAST_RATE / copies, self.rate))
 
     def _read(self, paths: Collection[Path]) -> set[Path]:
         news, self._news = self._news, set()

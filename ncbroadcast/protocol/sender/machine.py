@@ -353,7 +353,7 @@ class Sender(Machine):
         self._members.rank()
         self._demand.stale = True
         self._destinations.refresh()
-        controller.update([each.path for each in self._members.pacing], now)
+        controller.update([each.path for each in self._members.pacing], len(self._destinations.everyone), now)
         self._schedule.close_finished()
         self._explore(now)
         if len(self._outgoing) >= _CONTROL_BACKLOG:
