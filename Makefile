@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv, without root. PYTHON=... picks the interpreter.
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard ncbroadcast/*/*.c ncbroadcast/*/*.h)
+BUILD_INPUTS := pyproject.toml setup.py $(shell find ncbroadcast -name '*.[ch]')
 # Most tests wait on sockets and timers, so there are more workers than a small machine has cores.
 WORKERS ?= 3
 # The tests start hundreds of processes, and without byte code each takes three times as long.
@@ -39,7 +39,8 @@ install: .venv/.built
 setup: .venv/.test .venv/.wheels .venv/.lint
 
 clean:
-	rm -rf .venv build dist deploy/wheels *.egg-info ncbroadcast/*/*.so
+	rm -rf .venv build dist deploy/wheels *.egg-info
+	find ncbroadcast -name '*.so' -delete
 
 .venv/.created:
 	@PYTHON="$(PYTHON)" sh deploy/make-venv.sh .venv
@@ -48,7 +49,7 @@ clean:
 # Old modules go first: the extensions are optional, so a failed compile would leave them in use.
 .venv/.built: $(BUILD_INPUTS) .venv/.created
 	@echo 'Installing ncbroadcast into .venv'
-	@rm -f ncbroadcast/*/*.so
+	@find ncbroadcast -name '*.so' -delete
 	$(PIP) install --no-compile --editable .
 	@$(BIN)/python -c 'import ncb_send.main, ncb_recv.main'  # leaves the byte code that they start from
 	@touch $@

@@ -19,7 +19,7 @@ extensions = [
         py_limited_api=STABLE_ABI,
         optional=True,
     )
-    for source in sorted(Path("ncbroadcast").glob("*/_*.c"))
+    for source in sorted(Path("ncbroadcast").rglob("_*.c"))
 ]
 
 setup(ext_modules=extensions, options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI else {})

@@ -18,7 +18,7 @@ from pathlib import Path
 from benchmarks.contest import Case, Meanwhile, Result, median, run
 from benchmarks.race import CASES
 from benchmarks.report import publish
-from ncbroadcast.storage.keys import create_key_file
+from ncbroadcast.keys.shared import create_key_file
 from tests.support.lan import Lan
 
 PORT_MBIT = 50

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ncbroadcast.api.orders import Orders
-from ncbroadcast.storage.keys import key_in_memory
+from ncbroadcast.fleet.orders import Orders
+from ncbroadcast.keys.shared import key_in_memory
 
 _LONGEST_ORDERS = 1 << 16
 _WAIT_MARGIN = 10.0  # so that the one who gave the orders is the first to give up, and says why

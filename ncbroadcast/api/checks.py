@@ -14,8 +14,8 @@ from ncbroadcast import limits
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Notice
 from ncbroadcast.field import kernel_name, usable_kernels
-from ncbroadcast.net.channels import Chooser
-from ncbroadcast.storage.keys import read_key_file
+from ncbroadcast.keys.shared import read_key_file
+from ncbroadcast.net.channels import InterfaceSelector
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -79,10 +79,10 @@ def load_key(key_file: PathLike | None) -> bytes | None:
     return None if key_file is None else read_key_file(key_file)
 
 
-def opening_events(chooser: Chooser, key: bytes | None, *, sending: bool) -> Iterator[Event]:
-    group, port, _, interface = chooser.main
+def opening_events(selector: InterfaceSelector, key: bytes | None, *, sending: bool) -> Iterator[Event]:
+    group, port, _, interface = selector.main
     yield Listening(group, port, interface.name, interface.address, kernel_name(), key is not None)
-    if doubt := chooser.doubt(sending=sending):
+    if doubt := selector.doubt(sending=sending):
         yield Notice("interface", doubt)
     if usable_kernels() == ["numpy"]:
         yield Notice(

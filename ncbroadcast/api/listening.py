@@ -14,11 +14,11 @@ from ncbroadcast.api.identity import marks_of
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice
-from ncbroadcast.net.channels import Chooser, group_family, resolve
+from ncbroadcast.net.channels import InterfaceSelector, group_family, resolve
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.stations import ReceiverStation
-from ncbroadcast.protocol.receiving import ReceivingMachine
+from ncbroadcast.net.socket_sets import ReceiverSockets
+from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
 
 _RESOLVE_INTERVAL = 30.0  # for a sender that is named, and may be given another address
@@ -31,7 +31,7 @@ class ReceiverSetup:
     """A receiver's checked options, before any socket is open."""
 
     settings: ReceiverSettings
-    chooser: Chooser
+    selector: InterfaceSelector
     receive_buffer: int
     erasures: Erasures
     look_up: Callable[[], str] | None  # finds a sender that was given by name
@@ -49,8 +49,8 @@ class ReceiverSetup:
             handle = machine.handle_datagrams if multicast else machine.handle_unicast
             handle(arrival.datagrams, arrival.source, now - arrival.waited, now)
 
-        with ReceiverStation(self.chooser, self.receive_buffer, self.erasures, take) as station:
-            for event in opening_events(self.chooser, self.settings.key, sending=False):
+        with ReceiverSockets(self.selector, self.receive_buffer, self.erasures, take) as station:
+            for event in opening_events(self.selector, self.settings.key, sending=False):
                 yield event
             if self.settings.key is None and takes:
                 yield Notice("open", f"no --key-file: anyone on this network can send {takes} here")
@@ -83,19 +83,19 @@ async def set_up_receiver(
     key, (group, port, _) = load_key(key_file), channel
     look_up = None if sender is None else partial(resolve, sender, group_family(group))
     host = await in_background(look_up) if look_up else None
-    chooser = Chooser(*channel, towards=host)
-    if chooser.main.source_specific and host is None:
+    selector = InterfaceSelector(*channel, towards=host)
+    if selector.main.source_specific and host is None:
         raise UsageError(f"--group {group} is source-specific: name its source with --sender HOST")
     settings = ReceiverSettings(
         name=name,
         identity=b"",
-        largest_datagram=chooser.main.largest_datagram,
+        largest_datagram=selector.main.largest_datagram,
         timeout=timeout,
         sender=None if host is None else (host, port),
         key=key,
         wait=wait,
     )
-    return ReceiverSetup(settings, chooser, receive_buffer, erasures, look_up if host != sender else None)
+    return ReceiverSetup(settings, selector, receive_buffer, erasures, look_up if host != sender else None)
 
 
 def injected_loss(erasure: float, burst: float | None, feedback: float, seed: int | None) -> Erasures:
@@ -110,11 +110,11 @@ def injected_loss(erasure: float, burst: float | None, feedback: float, seed: in
 
 
 async def _follow_name(
-    look_up: Callable[[], str], station: ReceiverStation, machine: ReceivingMachine
+    look_up: Callable[[], str], station: ReceiverSockets, machine: ReceivingMachine
 ) -> None:
     while True:
         await asyncio.sleep(_RESOLVE_INTERVAL)
         with suppress(UsageError):  # the name server may be back next time
-            host = station.chooser.towards = await in_background(look_up)
+            host = station.selector.towards = await in_background(look_up)
             machine.name_sender(host)
             station.refresh()

@@ -15,7 +15,7 @@ from ncbroadcast.events import Event, Notice
 from ncbroadcast.net import sockets, udp
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.net.driver import Driver
-from ncbroadcast.protocol.live.receiver import LiveReceiver
+from ncbroadcast.protocol.live.receiver.machine import LiveReceiver
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.wire.messages import Welcome
 
@@ -61,7 +61,7 @@ async def receive_live(
             )
 
     with ExitStack() as stack:
-        output = address and stack.enter_context(closing(udp.Output(address, setup.chooser, interface)))
+        output = address and stack.enter_context(closing(udp.Output(address, setup.selector, interface)))
         deliver = output.send if output else inbox.put_message
         receiver = LiveReceiver(deliver, settings, os.urandom, asyncio.get_running_loop().time())
         receiver.on_welcome = check

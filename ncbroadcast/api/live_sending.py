@@ -20,11 +20,11 @@ from ncbroadcast.coding import Coding, Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, LiveStats, Peer
 from ncbroadcast.net import udp
-from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, InterfaceSelector
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.stations import SenderStation
-from ncbroadcast.protocol.live.sender import LiveSender
+from ncbroadcast.net.socket_sets import SenderSockets
+from ncbroadcast.protocol.live.sender.machine import LiveSender
 from ncbroadcast.protocol.settings import DEFAULT_LATENCY, LiveSettings
 from ncbroadcast.wire.datagrams import overhead
 
@@ -67,16 +67,16 @@ async def send_live(
             f"a live source is udp://HOST:PORT or an async iterable, not {type(source).__name__}"
         )
     feed = await in_background(partial(udp.UdpAddress.parse, source)) if isinstance(source, str) else source
-    key, chooser = load_key(key_file), Chooser(group, port, interface)
-    chooser.require_usable()
+    key, selector = load_key(key_file), InterfaceSelector(group, port, interface)
+    selector.require_usable()
     headers = overhead(limits.MAX_LIVE_PACKETS, sealed=key is not None)
-    largest = min(limits.MAX_PACKET_SIZE, chooser.main.largest_datagram - headers)
+    largest = min(limits.MAX_PACKET_SIZE, selector.main.largest_datagram - headers)
     require_between("--packet-size", packet_size, limits.MIN_PACKET_SIZE, largest, "bytes at this MTU")
     settings = LiveSettings(
         name=socket.gethostname(),
         title=str(feed) if isinstance(feed, udp.UdpAddress) else "messages",
         latency=latency,
-        packet_size=packet_size or min(largest, chooser.main.usual_datagram - headers),
+        packet_size=packet_size or min(largest, selector.main.usual_datagram - headers),
         block_packets=block_packets or most,
         scheme=None if coding == Coding() else coding,
         rate=rate or fixed_rate,
@@ -88,11 +88,11 @@ async def send_live(
     loop, gathered = asyncio.get_running_loop(), asyncio.Event()
     sender = LiveSender(settings, os.urandom, loop.time())
 
-    with SenderStation(chooser, ttl) as station:
-        inlet = udp.open_input(feed, chooser, interface) if isinstance(feed, udp.UdpAddress) else feed
+    with SenderSockets(selector, ttl) as station:
+        inlet = udp.open_input(feed, selector, interface) if isinstance(feed, udp.UdpAddress) else feed
         if isinstance(inlet, Endpoint):
             station.enter_context(inlet.socket)
-        for event in (*opening_events(chooser, key, sending=True), *station.notices()):
+        for event in (*opening_events(selector, key, sending=True), *station.notices()):
             on_event(event)
         driver = station.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
@@ -100,7 +100,7 @@ async def send_live(
         async with aclosing(driver.events()) as events:
             async for event in events:
                 on_event(event)
-                if isinstance(event, Peer) and not gathered.is_set() and sender.listeners >= (receivers or 0):
+                if isinstance(event, Peer) and not gathered.is_set() and sender.members >= (receivers or 0):
                     gathered.set()
                 elif isinstance(event, LiveStats):
                     stats = event

@@ -11,15 +11,15 @@ from functools import partial
 
 from ncbroadcast import limits
 from ncbroadcast.api.checks import PathLike, in_background, require_between
-from ncbroadcast.api.launchers import Launch, Remote, by_srun, by_ssh
-from ncbroadcast.api.orders import Orders
 from ncbroadcast.api.sending import send
 from ncbroadcast.errors import Status, UsageError
 from ncbroadcast.events import Event, Listening, Peer, Summary
-from ncbroadcast.net.channels import DEFAULT_PORT, Chooser
+from ncbroadcast.fleet.hosts import name_of, parse_hosts
+from ncbroadcast.fleet.launchers import Launch, Remote, by_srun, by_ssh
+from ncbroadcast.fleet.orders import Orders
+from ncbroadcast.keys.shared import KEY_BYTES, key_in_memory
+from ncbroadcast.net.channels import DEFAULT_PORT, InterfaceSelector
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT
-from ncbroadcast.storage.hosts import name_of, parse_hosts
-from ncbroadcast.storage.keys import KEY_BYTES, key_in_memory
 
 DEFAULT_WAIT = 30.0
 _LOGINS_AT_ONCE = 64  # as clush has it
@@ -62,14 +62,14 @@ async def push(
         f"239.{192 + secrets.randbelow(4)}.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}",
     )
     towards = None if interface else await in_background(partial(_first_address, list(fleet.remotes)))
-    chooser = Chooser(group, port or DEFAULT_PORT, interface, towards)
-    senders = [each.interface.address for each in chooser.to_answer()]
+    selector = InterfaceSelector(group, port or DEFAULT_PORT, interface, towards)
+    senders = [each.interface.address for each in selector.to_answer()]
     port = port or _free_port(senders[0])
     orders = Orders(
         key.hex(), group, port, senders, out, None, overwrite is not False, bool(overwrite), on_complete, wait
     )
-    if towards and chooser.main != Chooser(group, chooser.main.port, None).main:
-        interface = chooser.main.interface.address
+    if towards and selector.main != InterfaceSelector(group, selector.main.port, None).main:
+        interface = selector.main.interface.address
 
     def watch(event: Event) -> None:
         if isinstance(event, Listening):

@@ -17,12 +17,12 @@ from ncbroadcast.events import Event, Received
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.net.driver import Driver
-from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.machine import Receiver
+from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.storage.devices import DeviceSink, require_writable
-from ncbroadcast.storage.folder import FolderSink
 from ncbroadcast.storage.pipes import PipeSink
-from ncbroadcast.storage.succession import Succession
+from ncbroadcast.storage.sink.folder import FolderSink
+from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
 from ncbroadcast.storage.volumes import make_folder
 
 _WORKER_NICENESS = 5  # blocks can wait in memory, and packets in a socket cannot
@@ -66,14 +66,14 @@ async def receive(
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
 
     trusted = () if trust is None else _read_trusted(trust)
-    succession = Succession() if trusted else None
+    succession = RollbackGuard() if trusted else None
 
     def open_sink() -> Sink:
         if path is None:
             return PipeSink(cast(BinaryIO, out))
         if to_disk:
             return DeviceSink(path)
-        owner = identity.hex() + marks_of(setup.chooser.main.interface)[0].hex()
+        owner = identity.hex() + marks_of(setup.selector.main.interface)[0].hex()
         return FolderSink(path, overwrite=overwrite, owner=owner, succession=succession)
 
     with ExitStack() as stack:
@@ -100,7 +100,7 @@ async def receive(
 
 
 def _read_trusted(path: PathLike) -> tuple[bytes, ...]:
-    from ncbroadcast.storage.ssh_keys import read_trusted_keys  # slow to import
+    from ncbroadcast.keys.ssh import read_trusted_keys  # slow to import
 
     return read_trusted_keys(path)
 

@@ -23,17 +23,17 @@ from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.coding import Coding, Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
-from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, Chooser
-from ncbroadcast.net.stations import SenderStation
-from ncbroadcast.protocol.ports import Source
-from ncbroadcast.protocol.sender.expected import Expected
+from ncbroadcast.fleet.hosts import name_of, parse_hosts
+from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, InterfaceSelector
+from ncbroadcast.net.socket_sets import SenderSockets
 from ncbroadcast.protocol.sender.machine import Sender
+from ncbroadcast.protocol.sender.roster.expected import Expected
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
-from ncbroadcast.storage.command import CommandSource
-from ncbroadcast.storage.files import FileSource
-from ncbroadcast.storage.hosts import name_of, parse_hosts
+from ncbroadcast.protocol.storage_interface import Source
 from ncbroadcast.storage.pipes import PipeSource
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.storage.source.command import CommandSource
+from ncbroadcast.storage.source.files import FileSource
+from ncbroadcast.wire.block.blocks import Layout
 
 _LEAST_WAIT = 0.5  # even receivers that are already running need a moment to join
 
@@ -84,10 +84,10 @@ async def send(
     signing_key = None if sign_key is None else _read_signing_key(sign_key, passphrase)
     wait = None if wait is None else max(wait, _LEAST_WAIT)
     key, scheme = load_key(key_file), coding or Coding()
-    chooser = Chooser(group, port, interface)
-    chooser.require_usable()
+    selector = InterfaceSelector(group, port, interface)
+    selector.require_usable()
     packet_size, block_packets, set_bytes = choose_geometry(
-        chooser.main, scheme, receivers, packet_size, block_packets, sealed=key is not None
+        selector.main, scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
     opened = await _open(
         source, from_command, stream_name, follow_links, [exclude] if isinstance(exclude, str) else exclude
@@ -105,7 +105,8 @@ async def send(
         rate=rate or fixed_rate,
         fixed_rate=fixed_rate is not None,
         key=key,
-        hedges=scheme == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
+        proactive_repair=scheme
+        == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
         set_bytes=set_bytes,
         compress=compress,
         expect=names,
@@ -113,11 +114,11 @@ async def send(
         cpu_clock=time.thread_time,
     )
 
-    with SenderStation(chooser, ttl) as station:
+    with SenderSockets(selector, ttl) as station:
         if isinstance(opened, CommandSource):
             station.callback(opened.close)
         caveats = opened.notices if isinstance(opened, FileSource) else ()
-        for event in (*opening_events(chooser, key, sending=True), *station.notices(), *caveats):
+        for event in (*opening_events(selector, key, sending=True), *station.notices(), *caveats):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
         driver = station.drive(sender, sender.move_to)
@@ -132,7 +133,7 @@ async def send(
 
 
 def _read_signing_key(path: PathLike, passphrase: str | Callable[[], str] | None) -> bytes:
-    from ncbroadcast.storage.ssh_keys import read_signing_key  # slow to import
+    from ncbroadcast.keys.ssh import read_signing_key  # slow to import
 
     return read_signing_key(path, passphrase)
 

@@ -12,7 +12,7 @@ from ncbroadcast.cli.program import new_app, run
 from ncbroadcast.cli.push import push
 from ncbroadcast.cli.sim import sim
 from ncbroadcast.cli.text import printable
-from ncbroadcast.storage.keys import create_key_file
+from ncbroadcast.keys.shared import create_key_file
 
 app = new_app()
 

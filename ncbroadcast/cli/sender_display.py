@@ -6,8 +6,8 @@ from ncbroadcast.cli.display import Display
 from ncbroadcast.cli.text import counted, duration, in_natural_order, quantity
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Event, Listening, Peer, Started, Summary
-from ncbroadcast.protocol.sender.expected import listed
-from ncbroadcast.storage.hosts import fold_hosts
+from ncbroadcast.fleet.hosts import fold_hosts
+from ncbroadcast.protocol.sender.roster.expected import listed
 
 _ALIKE_SHOWN, _HOOKS_SHOWN = 3, 20
 _HOSTS_WIDTH = 24

@@ -14,7 +14,7 @@ from statistics import mode
 
 from ncbroadcast.coding import SFM
 from ncbroadcast.errors import UsageError
-from ncbroadcast.storage.text import decode_text, numbered_lines
+from ncbroadcast.text_files import decode_text, numbered_lines
 
 MAX_BYTES = 16 << 20
 """Room for 2,000 receivers of the largest block, and a quick refusal of the wrong file."""

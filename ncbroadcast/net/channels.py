@@ -42,7 +42,7 @@ class Channel(NamedTuple):
         return 28 if self.family == socket.AF_INET else 48
 
 
-class Chooser:
+class InterfaceSelector:
     """`main` is the interface that was named, or else the routed one, the likeliest LAN, or loopback.
 
     A tunnel or a containers' bridge is chosen only if it is named, is the way to the host `towards`, or

@@ -10,7 +10,7 @@ from ncbroadcast import limits
 from ncbroadcast.events import Event, Notice, Progress
 from ncbroadcast.net import sockets
 from ncbroadcast.net.endpoint import Arrival, Endpoint
-from ncbroadcast.net.naps import Naps
+from ncbroadcast.net.read_coalescer import ReadCoalescer
 from ncbroadcast.net.worker import Workers
 from ncbroadcast.protocol.machine import Address, Machine
 
@@ -43,7 +43,7 @@ class Driver:
 
     def listen(self, endpoint: Endpoint, intake: Intake, answer_by: Endpoint | None = None) -> None:
         self._endpoints[endpoint] = answer_by or endpoint
-        self._await_readable(endpoint, intake, Naps(endpoint.buffer_bytes))
+        self._await_readable(endpoint, intake, ReadCoalescer(endpoint.buffer_bytes))
 
     def forget(self, endpoint: Endpoint) -> None:
         """Call it before the socket is closed."""
@@ -101,10 +101,10 @@ class Driver:
         finally:
             await self._shut_down()
 
-    def _await_readable(self, endpoint: Endpoint, intake: Intake, naps: Naps) -> None:
+    def _await_readable(self, endpoint: Endpoint, intake: Intake, naps: ReadCoalescer) -> None:
         self._loop.add_reader(endpoint.socket.fileno(), self.act, partial(self._read, endpoint, intake, naps))
 
-    def _read(self, endpoint: Endpoint, intake: Intake, naps: Naps) -> None:
+    def _read(self, endpoint: Endpoint, intake: Intake, naps: ReadCoalescer) -> None:
         if endpoint not in self._endpoints:  # it was closed during a nap
             return
         arrivals, more = endpoint.receive()

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from ncbroadcast.errors import UsageError
 from ncbroadcast.net import sockets
-from ncbroadcast.net.channels import Channel, Chooser
+from ncbroadcast.net.channels import Channel, InterfaceSelector
 from ncbroadcast.net.endpoint import Endpoint
 from ncbroadcast.net.interfaces import list_interfaces
 
@@ -71,11 +71,11 @@ class UdpAddress(NamedTuple):
         return target == source.ip and (host in own or not target.is_loopback)
 
 
-def open_input(address: UdpAddress, chooser: Chooser, interface: str | None) -> Endpoint:
+def open_input(address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> Endpoint:
     if address.ip.is_multicast:
-        channel = _channel_of(address, chooser, interface)
+        channel = _channel_of(address, selector, interface)
         return Endpoint(sockets.group_socket(channel, None, sockets.RECEIVE_BUFFER), channel)
-    channel = Channel(str(address.ip), address.port, address.family, chooser.main.interface)
+    channel = Channel(str(address.ip), address.port, address.family, selector.main.interface)
     try:
         return Endpoint(sockets.input_socket(channel), channel)
     except OSError as error:
@@ -90,13 +90,13 @@ def open_input(address: UdpAddress, chooser: Chooser, interface: str | None) -> 
 class Output:
     """Sends datagrams as they are, a turn's worth at a time. While the socket is full, more are refused."""
 
-    def __init__(self, address: UdpAddress, chooser: Chooser, interface: str | None) -> None:
+    def __init__(self, address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> None:
         self.on_error: Callable[[str], None] = lambda cause: None  # once for each cause
         self._errors: set[int | None] = set()
         if address.ip.is_multicast:
-            channel = _channel_of(address, chooser, interface)
+            channel = _channel_of(address, selector, interface)
         else:
-            channel = Channel(str(address.ip), address.port, address.family, chooser.main.interface)
+            channel = Channel(str(address.ip), address.port, address.family, selector.main.interface)
         self._endpoint = Endpoint(sockets.output_socket(channel, multicast=address.ip.is_multicast), channel)
         self._loop = asyncio.get_running_loop()
         self._batch: list[bytes] = []
@@ -126,7 +126,7 @@ class Output:
             self.on_error(str(error.strerror))
 
 
-def _channel_of(address: UdpAddress, chooser: Chooser, interface: str | None) -> Channel:
-    if (str(address.ip), address.port) == chooser.main[:2]:
+def _channel_of(address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> Channel:
+    if (str(address.ip), address.port) == selector.main[:2]:
         raise UsageError(f"{address} is the --group and --port of the coded stream itself: choose another")
-    return Chooser(str(address.ip), address.port, interface).main
+    return InterfaceSelector(str(address.ip), address.port, interface).main

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Address
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.block.forms import LEVEL, widest_within
 from ncbroadcast.wire.datagrams import overhead
-from ncbroadcast.wire.forms import LEVEL, widest_within
 from ncbroadcast.wire.messages import Offer
 
 BLOCK_PACKETS = 1024  # within 2% of the fewest packets possible, at a decoding cost that stays small
@@ -27,7 +27,7 @@ class SenderSettings(NamedTuple):
     rate: float | None = None  # bit/s
     fixed_rate: bool = False  # whether `rate` is kept to, and not only a cap
     key: bytes | None = None
-    hedges: bool = False  # whether a round may be longer than its scheme planned
+    proactive_repair: bool = False  # whether a round may be longer than its scheme planned
     set_bytes: int | None = None  # the room for a coded packet's members, if it is limited
     compress: bool = True
     expect: tuple[str, ...] = ()  # the names of the receivers that count; with none, all do

@@ -7,12 +7,12 @@ import struct
 from collections.abc import Callable
 from contextlib import suppress
 
+from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError, UsageError
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.remnants import Remnant
 from ncbroadcast.storage.failures import failing_to
+from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.storage.holes import CHUNK_BYTES, write_all
-from ncbroadcast.storage.manifest import Manifest
 from ncbroadcast.storage.volumes import release_cache
 
 _BLKROGET, _BLKZEROOUT = 0x125E, 0x127F
@@ -74,8 +74,8 @@ class DeviceSink:
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         return is_right(bytearray(self._read(offset, length)))
 
-    def remnants(self, offset: int, length: int) -> list[Remnant]:
-        return [Remnant(0, length, offset, self._path, self._size, 0, self._read)]
+    def basis_files(self, offset: int, length: int) -> list[BasisFile]:
+        return [BasisFile(0, length, offset, self._path, self._size, 0, self._read)]
 
     def write(self, offset: int, data: memoryview) -> None:
         self._require_room(offset + len(data))

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import BinaryIO, cast
 
+from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError, UsageError
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.remnants import Remnant
 from ncbroadcast.storage.failures import failing_to
-from ncbroadcast.storage.manifest import TOP, Entry, Manifest, find_objection
+from ncbroadcast.storage.format.manifest import TOP, Entry, Manifest, find_objection
 from ncbroadcast.storage.volumes import release_cache, sync_if_possible
 
 _FLUSH_SECONDS = 0.2  # a slow producer's bytes wait no longer than this for a block to fill
@@ -86,7 +86,7 @@ class PipeSink:
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         return False
 
-    def remnants(self, offset: int, length: int) -> list[Remnant]:
+    def basis_files(self, offset: int, length: int) -> list[BasisFile]:
         return []
 
     def write_zeros(self, offset: int, length: int) -> None:

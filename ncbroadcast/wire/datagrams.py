@@ -37,12 +37,12 @@ class Writer:
         self._transfer, self._party = transfer, party
         self._flags, self._sealer = 0, None
         if key is not None:
-            from ncbroadcast.wire.sealing import Sealer  # slow to import, and often unused
+            from ncbroadcast.wire.crypto.sealing import Sealer  # slow to import, and often unused
 
             self._flags, self._sealer = header.SEALED, Sealer(key, transfer, party)
         self._sign = None
         if signing_key is not None:
-            from ncbroadcast.wire.signing import signer
+            from ncbroadcast.wire.crypto.signing import signer
 
             self._sign = signer(signing_key, transfer)
 
@@ -68,7 +68,7 @@ class Reader:
     def __init__(self, key: bytes | None) -> None:
         self._opener = None
         if key is not None:
-            from ncbroadcast.wire.sealing import Opener
+            from ncbroadcast.wire.crypto.sealing import Opener
 
             self._opener = Opener(key)
 

@@ -3,8 +3,9 @@
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire import blocks, index_set
-from ncbroadcast.wire.forms import INDEXES
+from ncbroadcast.wire import index_set
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.forms import INDEXES
 from ncbroadcast.wire.messages import (
     BLOCK_NUMBERS,
     DIGEST_BYTES,

@@ -25,7 +25,7 @@ def attack(data: bytes) -> None:
     for _ in range(30):
         world.publish(choices.among(4, 100, 3000))
         world.run_for(choices.among(0, 0.001, 0.03, 0.3))
-        block, stamp = near(station.machine._outflow.next_piece), near(pieces.stamp_of(world.now))
+        block, stamp = near(station.machine._send_queue.next_piece), near(pieces.stamp_of(world.now))
         packets, size = choices.among(1, 2, 9, 256, 4096), choices.among(1, 6, 7, 106, 1400)
         head = choices.among(0, 0x8000, 0x4000, 0xC000) | choices.among(0, 1, 100, 0x3FFF)
         payload = (head.to_bytes(2) + stamp.to_bytes(4)).ljust(size, b"x")[:size]

@@ -13,8 +13,9 @@ from ncbroadcast.events import Received, Summary
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
-from ncbroadcast.wire import blocks, header
-from ncbroadcast.wire.blocks import TRAILER_BYTES, Layout
+from ncbroadcast.wire import header
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.blocks import TRAILER_BYTES, Layout
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import Report
 from tests.fuzz.choices import Choices

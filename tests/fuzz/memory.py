@@ -1,11 +1,11 @@
-"""A source and a sink in memory, which assert that they are used as protocol/ports.py promises."""
+"""A source and a sink in memory, which assert that they are used as the storage interface promises."""
 
 import stat
 
+from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.remnants import Remnant
-from ncbroadcast.storage.manifest import TOP, Entry, Manifest
+from ncbroadcast.storage.format.manifest import TOP, Entry, Manifest
 
 
 class MemorySource:
@@ -47,12 +47,14 @@ class MemorySink:
         self.similar = Ranges([(0, size or 0)] if self._earlier else [])
         return Ranges([(0, len(self.content))])
 
-    def remnants(self, offset, length):
+    def basis_files(self, offset, length):
         self._check_usable()
         assert length > 0 and 0 <= offset <= self._size - length
         old = self._earlier
         return [
-            Remnant(0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n])
+            BasisFile(
+                0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n]
+            )
         ]
 
     def write_zeros(self, offset, length):

@@ -64,13 +64,13 @@ def _plan(choices):
 
 
 def _hash(choices):
-    extension("wire._lanes").hash_slices(
+    extension("wire.block._lanes").hash_slices(
         _buffer(choices, 1024 * choices.below(4)), choices.among(2, 8, 16, _size(choices, 40))
     )
 
 
 def _roll(choices):
-    rolling, data = extension("wire._rolling"), _buffer(choices, choices.below(250))
+    rolling, data = extension("wire.block._rolling"), _buffer(choices, choices.below(250))
     size = choices.among(_size(choices, 40), len(data), len(data) + 1, 8960, 8961)
     hashes = rolling.hash_packets(data, size) * choices.among(1, 1, 100)
     rolling.search(data, size, choices.among(hashes, bytes(_buffer(choices, len(hashes)))))
@@ -78,7 +78,7 @@ def _roll(choices):
 
 
 def _seal(choices):
-    gcm, key = extension("wire._gcm"), bytes(_buffer(choices, 32))
+    gcm, key = extension("wire.crypto._gcm"), bytes(_buffer(choices, 32))
     model = header.build(header.SEALED, choices.take(8), 0, header.SENDER)
 
     def frame():

@@ -11,16 +11,16 @@ from unittest.mock import patch
 
 from ncbroadcast.cli.sfm_file import read_sfm
 from ncbroadcast.errors import TransferError, UsageError
-from ncbroadcast.storage.annex import Annex
-from ncbroadcast.storage.keys import KEY_BYTES, read_key_file
-from ncbroadcast.storage.manifest import Manifest
+from ncbroadcast.keys.shared import KEY_BYTES, read_key_file
+from ncbroadcast.storage.format.annex import Annex
+from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.wire import header, runs
-from ncbroadcast.wire.blocks import stated_data
+from ncbroadcast.wire.block.blocks import stated_data
+from ncbroadcast.wire.block.compression import unpack
+from ncbroadcast.wire.block.sketch import Sketch, hash_packets, search
+from ncbroadcast.wire.crypto.sealing import Sealer
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import Data
-from ncbroadcast.wire.packing import unpack
-from ncbroadcast.wire.sealing import Sealer
-from ncbroadcast.wire.sketch import Sketch, hash_packets, search
 from tests.wire.support import one_by_one
 from tests.wire.vectors import ENTRIES, GOLDEN, KEY, VECTORS, write
 

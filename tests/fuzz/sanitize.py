@@ -50,7 +50,7 @@ def build_in(copy):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     for shared in "pyproject.toml", "docs", "build":
         (copy / shared).symlink_to(ROOT / shared)
-    for source in sorted(copy.glob("ncbroadcast/*/_*.c")):
+    for source in sorted(copy.glob("ncbroadcast/**/_*.c")):
         print(f"building {source.relative_to(copy)}", flush=True)
         python = ["-DPy_LIMITED_API=0x030B0000", "-I", sysconfig.get_path("include")]
         subprocess.run(["gcc", *_FLAGS, *python, source, "-o", source.with_suffix(".abi3.so")], check=True)

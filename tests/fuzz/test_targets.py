@@ -7,7 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ncbroadcast.events import Received
-from ncbroadcast.wire import blocks, header
+from ncbroadcast.wire import header
+from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.messages import Data, Offer
 from tests.fuzz.choices import Choices
 from tests.fuzz.forgery import false_block

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from ncbroadcast.storage.keys import create_key_file
+from ncbroadcast.keys.shared import create_key_file
 from tests.support.processes import holds_copy, random_file, until
 
 DEFAULT_GROUP = "239.255.78.67"

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from ncbroadcast.storage.keys import create_key_file
+from ncbroadcast.keys.shared import create_key_file
 from tests.programs.eavesdropper import Eavesdropper
 from tests.programs.in_process import Loopback
 from tests.support.processes import Host, private_channel, random_file

@@ -5,7 +5,7 @@ import pytest
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import Listening, Received
-from ncbroadcast.wire.blocks import TRAILER_BYTES
+from ncbroadcast.wire.block.blocks import TRAILER_BYTES
 from tests.programs.in_process import outcomes
 from tests.support.processes import holds_copy, random_file
 

@@ -6,13 +6,13 @@ import time
 import pytest
 
 from ncbroadcast.net import endpoint, sockets
-from ncbroadcast.net.channels import Chooser
-from ncbroadcast.net.naps import Naps
+from ncbroadcast.net.channels import InterfaceSelector
+from ncbroadcast.net.read_coalescer import ReadCoalescer
 
 
 @pytest.fixture
 def pair(channel):
-    main = Chooser(channel["group"], channel["port"], channel["interface"]).main
+    main = InterfaceSelector(channel["group"], channel["port"], channel["interface"]).main
     with sockets.feedback_socket(main, 1 << 20) as near, sockets.feedback_socket(main, 1 << 20) as far:
         yield main, near, far
 
@@ -56,6 +56,6 @@ def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monk
 
 def test_naps_allow_for_the_room_that_jumbo_frames_take():
     usual, jumbo = (
-        Naps(425_984).after_reading([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
+        ReadCoalescer(425_984).after_reading([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
     )
     assert usual / jumbo == pytest.approx(16_640 / 2304)

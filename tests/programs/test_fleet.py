@@ -7,7 +7,7 @@ import subprocess
 import threading
 
 from ncbroadcast.events import Notice, Peer, Received, Started
-from ncbroadcast.storage.folder import FolderSink
+from ncbroadcast.storage.sink.folder import FolderSink
 from tests.programs.in_process import SMALL_BLOCKS, UNHURRIED, as_options, outcomes
 from tests.support.processes import WAIT_LIMIT, holds_copy, random_file
 

@@ -14,14 +14,14 @@ DATAGRAMS, ROUNDS = 100_000, 100
 CHUNK_BYTES = 10_000
 
 
-def garbage(chooser, genuine):
+def garbage(selector, genuine):
     """A random, truncated or mutated datagram."""
-    datagram, manner = bytearray(chooser.choice(genuine)), chooser.randrange(3)
+    datagram, manner = bytearray(selector.choice(genuine)), selector.randrange(3)
     if manner == 0:
-        return datagram[: chooser.choice((0, 4, 18))] + chooser.randbytes(chooser.randrange(1400))
+        return datagram[: selector.choice((0, 4, 18))] + selector.randbytes(selector.randrange(1400))
     if manner == 1:
-        return datagram[: chooser.randrange(len(datagram))]
-    datagram[chooser.randrange(len(datagram))] ^= chooser.randrange(1, 256)
+        return datagram[: selector.randrange(len(datagram))]
+    datagram[selector.randrange(len(datagram))] ^= selector.randrange(1, 256)
     return datagram
 
 
@@ -35,8 +35,8 @@ async def test_a_flood_costs_neither_the_copy_nor_memory_nor_the_log(
     host, eavesdropper, tmp_path, key, sealed
 ):
     options = ["--key-file", key] * sealed
-    chooser = random.Random(1)
-    chunks = [chooser.randbytes(CHUNK_BYTES) for _ in range(ROUNDS + 1)]
+    selector = random.Random(1)
+    chunks = [selector.randbytes(CHUNK_BYTES) for _ in range(ROUNDS + 1)]
     receiver = host.receive("out", "--once", *options)
     # A stream, so that the transfer lasts exactly as long as the flood.
     sender = host.send("--receivers=1", *options, "-", stdin=PIPE, bufsize=0)
@@ -49,7 +49,7 @@ async def test_a_flood_costs_neither_the_copy_nor_memory_nor_the_log(
         for chunk in chunks[1:]:
             stream.write(chunk)
             for index in range(DATAGRAMS // ROUNDS):
-                eavesdropper.mouth.sendto(garbage(chooser, eavesdropper.recorded), targets[index % 4])
+                eavesdropper.mouth.sendto(garbage(selector, eavesdropper.recorded), targets[index % 4])
             await asyncio.sleep(0.01)
         after = [program.peak_memory() for program in (sender, receiver)]
 

@@ -8,7 +8,7 @@ import stat
 import pytest
 
 from ncbroadcast.events import Listening, Notice, Peer, Received, Started
-from ncbroadcast.storage.keys import create_key_file
+from ncbroadcast.keys.shared import create_key_file
 from tests.programs.in_process import eventually
 from tests.support.processes import NCB, holds_copy
 

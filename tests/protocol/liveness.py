@@ -11,8 +11,9 @@ from pathlib import Path
 from unittest.mock import patch
 
 from ncbroadcast.events import Received
-from ncbroadcast.storage.files import FileSource
-from ncbroadcast.wire import blocks, forms, header
+from ncbroadcast.storage.source.files import FileSource
+from ncbroadcast.wire import header
+from ncbroadcast.wire.block import blocks, forms
 from ncbroadcast.wire.bodies import Kind
 from tests.protocol.soak import CODINGS, main
 from tests.support.disks import FolderDisk

@@ -166,13 +166,13 @@ def test_a_stream_repairs_even_a_receiver_that_loses_far_more_than_the_rest():
 
 
 def test_hedging_saves_rounds_at_the_end():
-    def seconds(hedges):
+    def seconds(proactive_repair):
         total = 0
         for seed in range(3):
             world = World(seed)
             world.add_receivers(4, loss=0.2, delay=0.1)
             sender = world.add_sender(300_000, receivers=4, packet_size=100, mbit=10)
-            sender.settings = sender.settings._replace(hedges=hedges)
+            sender.settings = sender.settings._replace(proactive_repair=proactive_repair)
             world.run()
             total += world.now
         return total

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from ncbroadcast.events import Notice
-from ncbroadcast.protocol.sender.expected import Expected
+from ncbroadcast.protocol.sender.roster.expected import Expected
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
 

@@ -6,7 +6,7 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.events import Received, Started
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.datagrams import Reader
 from ncbroadcast.wire.messages import Data
 from tests.support.memory import MemorySource

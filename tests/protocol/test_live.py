@@ -7,7 +7,7 @@ import pytest
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import LiveStats, Started
-from ncbroadcast.protocol.live.odds import Loss, chance_short
+from ncbroadcast.protocol.live.sender.repair_count import Loss, chance_short
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.bodies import Kind
 from tests.support.live import Broadcast
@@ -229,7 +229,7 @@ def test_memory_stays_flat_past_the_wrap_of_numbers_and_stamps():
     tuner = viewer.machine._playing[1]
     assert viewer.missed(*span) == 0 and tuner.playout.cursor > pieces.WRAP
     assert len(tuner._recovery._blocks) <= 1 and not (tuner.playout._uncounted or tuner.playout._held_bytes)
-    assert world.station.machine._outflow.idle and len(world.station.machine._marks) < 5
+    assert world.station.machine._send_queue.idle and len(world.station.machine._marks) < 5
 
 
 def test_a_recording_is_not_played():

@@ -4,7 +4,7 @@ from statistics import median
 
 import pytest
 
-from ncbroadcast.wire import blocks
+from ncbroadcast.wire.block import blocks
 from tests.protocol.paths import RandomPath, measure
 from tests.support.medium import Medium
 from tests.support.memory import MemorySource

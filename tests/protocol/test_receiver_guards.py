@@ -10,8 +10,9 @@ from ncbroadcast.events import Notice, Progress, Received, Started
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import Speedometer, Stall
-from ncbroadcast.wire import blocks, header, index_set
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire import header, index_set
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
 from tests.support.memory import Disk

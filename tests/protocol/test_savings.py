@@ -63,14 +63,14 @@ def test_different_damage_costs_the_worst_and_not_the_union():
     olds = [damaged(seed) for seed in range(12)]
     world, sender, hosts = send(NEW, olds, loss=0, block_packets=1024)
     for number, host in enumerate(hosts):
-        host.disk.seconds["remnants"] = 0.03 * number
+        host.disk.seconds["basis_files"] = 0.03 * number
     assert airtime(world, sender, hosts) < 0.07
     assert sender.summary.saved["reused"] > 0.95 * SIZE
 
 
 def test_a_slow_search_holds_up_the_others_only_for_a_moment():
     world, sender, hosts = send(NEW, [damaged(1), damaged(2)])
-    hosts[1].disk.seconds["remnants"] = 2
+    hosts[1].disk.seconds["basis_files"] = 2
     airtime(world, sender, hosts)
     assert hosts[0].finished_at < 3
 
@@ -90,7 +90,9 @@ def test_a_block_goes_packed_when_that_is_cheaper_than_its_patch():
 
 
 def test_a_false_match_costs_only_its_block(monkeypatch):
-    monkeypatch.setattr("ncbroadcast.wire.sketch.hash_packets", lambda data, size: [0] * (len(data) // size))
+    monkeypatch.setattr(
+        "ncbroadcast.wire.block.sketch.hash_packets", lambda data, size: [0] * (len(data) // size)
+    )
     assert airtime(*send(NEW, [NEW[:9] + b"!" + NEW[10:]])) < 0.1
 
 

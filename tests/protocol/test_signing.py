@@ -4,10 +4,11 @@ import pytest
 
 from ncbroadcast.events import Started
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire import blocks, header
+from ncbroadcast.wire import header
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.digest import digest_of
 from ncbroadcast.wire.messages import Data, Digests, Roster, Zeros
 from tests.support.keys import OTHER_KEY, SIGNING_KEY, TRUSTED_KEY
 from tests.support.memory import MemorySource
@@ -78,7 +79,7 @@ def test_a_forged_annex_is_not_used():
     source.annex = b"genuine"
     world, sender, host = signed(source)
     world.run(lambda: sender.machine)
-    sender.machine._supply.annex = b"forgery"  # as if someone else's had come first
+    sender.machine._blocks.annex = b"forgery"  # as if someone else's had come first
     world.run()
     assert host.outcome.status == "corrupt" and not host.disk.blocks
 

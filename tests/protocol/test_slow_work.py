@@ -6,7 +6,7 @@ import pytest
 
 from ncbroadcast.events import Received, Started
 from ncbroadcast.wire import header
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ncbroadcast.protocol.sender.scout import Stage
+from ncbroadcast.protocol.sender.route_probe import Stage
 from ncbroadcast.wire import header
 from ncbroadcast.wire.bodies import Kind
 from tests.support.medium import Medium

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import pytest
 
 from ncbroadcast.errors import TransferError
-from ncbroadcast.storage.folder import FolderSink
-from ncbroadcast.storage.manifest import TOP, Entry, Manifest
+from ncbroadcast.storage.format.manifest import TOP, Entry, Manifest
+from ncbroadcast.storage.sink.folder import FolderSink
 
 BLOCK = 100
 MTIME_NS = 1_600_000_000_123_456_789

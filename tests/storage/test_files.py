@@ -7,8 +7,8 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, UsageError
-from ncbroadcast.storage.files import FileSource
-from ncbroadcast.storage.manifest import Manifest
+from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.source.files import FileSource
 from tests.storage.support import as_ordinary_user, deliver, fails, snapshot
 
 

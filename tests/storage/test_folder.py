@@ -12,10 +12,10 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage import publish, staging
-from ncbroadcast.storage.folder import FolderSink
-from ncbroadcast.storage.manifest import TOP, Manifest
-from ncbroadcast.storage.partials import staged_name
+from ncbroadcast.storage.format.manifest import TOP, Manifest
+from ncbroadcast.storage.sink import publish, staging
+from ncbroadcast.storage.sink.folder import FolderSink
+from ncbroadcast.storage.sink.partials import staged_name
 from ncbroadcast.storage.volumes import Volume
 from tests.storage.support import (
     MTIME_NS,

@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from ncbroadcast.errors import UsageError
-from ncbroadcast.storage.keys import create_key_file, read_key_file
+from ncbroadcast.keys.shared import create_key_file, read_key_file
 from tests.storage.support import as_ordinary_user
 
 # Stored on people's machines: every later release must read it.

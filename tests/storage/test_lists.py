@@ -3,9 +3,9 @@
 import pytest
 
 from ncbroadcast.errors import TransferError, UsageError
-from ncbroadcast.storage.hosts import fold_hosts, parse_hosts
-from ncbroadcast.storage.ssh_keys import read_signing_key, read_trusted_keys
-from ncbroadcast.storage.succession import Succession
+from ncbroadcast.fleet.hosts import fold_hosts, parse_hosts
+from ncbroadcast.keys.ssh import read_signing_key, read_trusted_keys
+from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
 from tests.support.keys import ssh_keygen
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
@@ -88,7 +88,7 @@ def test_keys_that_will_not_do(tmp_path):
 
 
 def test_an_older_transfer_does_not_replace_a_newer_ones_names():
-    succession = Succession()
+    succession = RollbackGuard()
     for transfer in ("old", "other", "new", "newest"):
         succession.enter(transfer)
     for transfer, name in ("new", b"Site"), ("other", b"notes"), ("newest", b"site"):

@@ -6,7 +6,7 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, UsageError
-from ncbroadcast.storage.manifest import TOP, Entry, Manifest, Piece
+from ncbroadcast.storage.format.manifest import TOP, Entry, FileExtent, Manifest
 from tests.storage.support import fails, file, folder, link
 
 
@@ -128,6 +128,6 @@ def test_it_must_match_the_offer(entries, size):
 
 def test_pieces_pass_over_entries_with_no_content():
     manifest = Manifest([folder(b"d"), file(b"a", 5, 0), file(b"empty"), link(b"l", b"a"), file(b"b", 10)])
-    assert list(manifest.pieces(3, 6)) == [Piece(1, 3, slice(0, 2)), Piece(4, 0, slice(2, 6))]
-    assert list(manifest.pieces(5, 10)) == [Piece(4, 0, slice(0, 10))]
+    assert list(manifest.extents(3, 6)) == [FileExtent(1, 3, slice(0, 2)), FileExtent(4, 0, slice(2, 6))]
+    assert list(manifest.extents(5, 10)) == [FileExtent(4, 0, slice(0, 10))]
     assert manifest.path(1) == b"d/a"

@@ -9,7 +9,7 @@ import pytest
 
 from ncbroadcast.errors import Status, UsageError
 from ncbroadcast.storage import pipes
-from ncbroadcast.storage.manifest import Manifest
+from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.storage.pipes import PipeSink, PipeSource
 from tests.storage.support import fails, file, folder
 

@@ -5,8 +5,8 @@ import random
 import time
 
 from ncbroadcast import limits
-from ncbroadcast.storage.manifest import Manifest
-from ncbroadcast.storage.partials import staged_name
+from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.sink.partials import staged_name
 from tests.storage.support import deliver, file, fill, folder, prepared
 
 DATA = random.Random(0).randbytes(450)

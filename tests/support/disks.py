@@ -1,6 +1,6 @@
 """A real folder as the disk of a receiver on the virtual clock."""
 
-from ncbroadcast.storage.folder import FolderSink
+from ncbroadcast.storage.sink.folder import FolderSink
 
 
 class FolderDisk:

@@ -3,8 +3,8 @@
 import struct
 
 from ncbroadcast.events import LiveStats
-from ncbroadcast.protocol.live.receiver import LiveReceiver
-from ncbroadcast.protocol.live.sender import LiveSender
+from ncbroadcast.protocol.live.receiver.machine import LiveReceiver
+from ncbroadcast.protocol.live.sender.machine import LiveSender
 from ncbroadcast.protocol.settings import LiveSettings, ReceiverSettings
 from tests.support.memory import Disk
 from tests.support.virtual import PORT, Link, ReceiverHost, SenderHost, World

@@ -2,9 +2,9 @@
 
 import hashlib
 
+from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.remnants import Remnant
 
 
 class Slow:
@@ -88,11 +88,13 @@ class MemorySink:
         held = [(0, old), *self._disk.blocks.items()]
         return Ranges((start, min(size, start + len(data))) for start, data in held)
 
-    def remnants(self, offset, length):
-        self._disk.spend("remnants")
+    def basis_files(self, offset, length):
+        self._disk.spend("basis_files")
         old = self._disk.old
         return [
-            Remnant(0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n])
+            BasisFile(
+                0, length, offset, "old", len(old), self._size - len(old), lambda at, n: old[at : at + n]
+            )
         ]
 
     def write_zeros(self, offset, length):

@@ -319,7 +319,7 @@ class World:
         if isinstance(source, int):
             source = MemorySource(self.random.randbytes(source), title=f"file-{len(self.senders)}")
         settings = SenderSettings(
-            "sender", scheme or Coding(), packet_size, block_packets, hedges=not scheme, **settings
+            "sender", scheme or Coding(), packet_size, block_packets, proactive_repair=not scheme, **settings
         )
         host = SenderHost(self, (f"10.0.0.{len(self.senders) + 1}", PORT), source, mbit, settings)
         self.senders.append(host)

@@ -3,8 +3,8 @@ import random
 import pytest
 
 from ncbroadcast import limits
-from ncbroadcast.wire import blocks, digest
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block import blocks, digest
+from ncbroadcast.wire.block.blocks import Layout
 from tests.wire import reference
 
 

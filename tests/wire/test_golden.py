@@ -11,10 +11,11 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from ncbroadcast.coding import Encoder, indices
 from ncbroadcast.coding.codec import coefficients
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.annex import Annex
-from ncbroadcast.storage.manifest import Manifest
-from ncbroadcast.wire import blocks, index_set, pieces
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.storage.format.annex import Annex
+from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.wire import index_set, pieces
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Packet, Reader, Writer
 from ncbroadcast.wire.messages import Ask, Data, Needs, Poll, Report, Zeros

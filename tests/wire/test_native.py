@@ -9,7 +9,8 @@ import pytest
 
 from ncbroadcast.coding import mask_of
 from ncbroadcast.net.endpoint import _sockaddr
-from ncbroadcast.wire import digest, header, runs
+from ncbroadcast.wire import header, runs
+from ncbroadcast.wire.block import digest
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import Close, Data
 from tests.wire import reference
@@ -117,7 +118,7 @@ class TestRuns:
 class TestLanes:
     @pytest.fixture
     def lanes(self):
-        return extension("wire._lanes")
+        return extension("wire.block._lanes")
 
     @pytest.mark.parametrize("width", [2, 8, 16])
     def test_it_agrees_with_hashlib(self, lanes, width, monkeypatch):

@@ -5,11 +5,11 @@ import tracemalloc
 
 import pytest
 
-from ncbroadcast.wire import _rolling, blocks, rolling_numpy
-from ncbroadcast.wire.blocks import Layout
-from ncbroadcast.wire.digest import digest_of, digest_of_zeros
-from ncbroadcast.wire.packing import Compressor, unpack
-from ncbroadcast.wire.sketch import Sketch, search
+from ncbroadcast.wire.block import _rolling, blocks, rolling_numpy
+from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.block.compression import Compressor, unpack
+from ncbroadcast.wire.block.digest import digest_of, digest_of_zeros
+from ncbroadcast.wire.block.sketch import Sketch, search
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, GOLDEN
 

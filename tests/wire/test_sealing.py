@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from ncbroadcast.wire import header, sealing
+from ncbroadcast.wire import header
+from ncbroadcast.wire.crypto import sealing
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import Close, Data, Join
 from tests.wire.vectors import KEY, PARTY, TRANSFER, VECTORS
@@ -75,7 +76,7 @@ def test_kept_keys_are_bounded_and_forgeries_add_none(monkeypatch):
 
 
 def test_runs_in_c_are_sealed_and_opened_as_single_datagrams_are(monkeypatch):
-    gcm = pytest.importorskip("ncbroadcast.wire._gcm")
+    gcm = pytest.importorskip("ncbroadcast.wire.crypto._gcm")
     data, rng = Data(1, 9, 64, [(0, bytes(range(192))), (0b101, None, bytes(64))]), random.Random(0)
     ours, others = (Writer(transfer, b"", KEY).write(data) for transfer in (b"transfer", b"another!"))
     mixed = [rng.choice(ours + others + [b"", ours[0][:34]]) for _ in range(300)]

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.storage.manifest import TOP, Entry
+from ncbroadcast.storage.format.manifest import TOP, Entry
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.datagrams import Writer
 from ncbroadcast.wire.messages import (

@@ -5,21 +5,22 @@ from itertools import islice
 from typing import Any
 
 from ncbroadcast.coding import Decoder
-from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Outbox
-from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.decoders import Decoders
-from ncbroadcast.protocol.receiver.reuse import Reuse
-from ncbroadcast.protocol.receiver.search import Found
+from ncbroadcast.protocol.receiver.delta.reuse import Reuse
+from ncbroadcast.protocol.receiver.delta.search import Found
 from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
 from ncbroadcast.protocol.receiver.store import Store, Whole
 from ncbroadcast.protocol.settings import ReceiverSettings
+from ncbroadcast.protocol.storage_interface import Sink
+from ncbroadcast.protocol.transfer_mode import mode_of
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire import blocks, index_set
-from ncbroadcast.wire.blocks import Layout
-from ncbroadcast.wire.forms import ANNEX, INDEXES, SKETCHES, Form, Holds, widths_of
+from ncbroadcast.wire import index_set
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.block.forms import ANNEX, INDEXES, SKETCHES, Form, Holds, widths_of
+from ncbroadcast.wire.block.sketch import Sketch, longest_sketch
 from ncbroadcast.wire.messages import MAX_WANTED_RUNS, Data, Offer, Zeros
-from ncbroadcast.wire.sketch import Sketch, longest_sketch
 
 _SKETCH_RUNS = 6  # of those in a report
 
@@ -33,12 +34,12 @@ class Assembly:
     def __init__(self, offer: Offer, sink: Sink, settings: ReceiverSettings, outbox: Outbox) -> None:
         layout = self._layout = Layout(*offer[:3], offer.size)
         self._offer, self.sink, self._outbox = offer, sink, outbox
-        self._flow = flow_of(layout, ordered_sink=sink.ordered)
+        self._mode = mode_of(layout, ordered_sink=sink.ordered)
         self._window, self._widths = layout.window, widths_of(layout)
         self._level = min(offer.level, settings.level)
         annex_size = offer.annex_size if self._level else 0
         # A restarted sender has the same origin, so the old sink is closed before the new one opens.
-        self.store = Store(self._flow, sink, settings.max_size, outbox, offer.origin, annex_size)
+        self.store = Store(self._mode, sink, settings.max_size, outbox, offer.origin, annex_size)
         self.store.on_prepared, self.store.on_failed = self._plan, self._want_again
         self.store.signed = SignedDigests() if settings.trust else None
         self.reuse = Reuse(layout, sink, self)
@@ -53,7 +54,7 @@ class Assembly:
     @property
     def undecided(self) -> int | None:
         """The first block of which it may yet find a part on its disk."""
-        if self.store.prepared or self._flow.ordered or not self._level:
+        if self.store.prepared or self._mode.ordered or not self._level:
             return self.reuse.undecided.first_from(0)
         return self._layout.manifest_blocks
 
@@ -99,7 +100,7 @@ class Assembly:
             self._complete(form, index, decoder)
 
     def handle_zeros(self, message: Zeros) -> None:
-        if not (self.store.prepared and self._flow.rereadable and self._level):
+        if not (self.store.prepared and self._mode.rereadable and self._level):
             return
         for first, stop in message.blocks.within(self._layout.manifest_blocks, self.store.horizon):
             for run in (*self._missing.within(first, stop), *self.reuse.settled(first, stop)):
@@ -163,9 +164,9 @@ class Assembly:
         if form.holds is Holds.ANNEX:
             return store.annex is None and index == 0
         if form.holds is Holds.SKETCH:
-            return not self._flow.ordered and self.reuse.takes_sketch(index)
+            return not self._mode.ordered and self.reuse.takes_sketch(index)
         # Accept manifest and in-order blocks even when full: nothing drains without them.
-        essential = index < self._layout.manifest_blocks or self._flow.ordered
+        essential = index < self._layout.manifest_blocks or self._mode.ordered
         roomy = essential or store.held < self._window or form.number(index) in self.decoders
         return roomy and index < store.horizon and (index in self._missing or self.reuse.takes_block(index))
 
@@ -176,7 +177,7 @@ class Assembly:
         if message.block in self.decoders:
             return self.decoders.fits(message)
         if form.holds is Holds.PLAIN:
-            return self._flow.allows_length(index, message.packets, shape.packets_for(length))
+            return self._mode.allows_length(index, message.packets, shape.packets_for(length))
         if form.holds is Holds.SKETCH:
             length = longest_sketch(length // self._layout.packet_size)
         return message.packets <= shape.packets_for(

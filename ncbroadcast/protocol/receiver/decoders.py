@@ -1,7 +1,7 @@
 """The blocks that a receiver is in the middle of decoding, by their numbers on the wire."""
 
 from ncbroadcast.coding import Decoder
-from ncbroadcast.wire.forms import INDEXES, SKETCHES
+from ncbroadcast.wire.block.forms import INDEXES, SKETCHES
 from ncbroadcast.wire.messages import Data
 
 

@@ -7,10 +7,10 @@ from itertools import takewhile
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.protocol.machine import Address, Transmit
-from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.reception import Reception, State
-from ncbroadcast.protocol.receiving import ReceivingMachine
+from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
+from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.timers import HINT_AFTER
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet

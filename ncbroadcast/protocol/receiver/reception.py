@@ -9,11 +9,11 @@ from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Received, Started
 from ncbroadcast.protocol.machine import Address, Outbox
-from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.assembly import Assembly
+from ncbroadcast.protocol.receiver.progress import ProgressMonitor
 from ncbroadcast.protocol.receiver.reporter import Reporter
-from ncbroadcast.protocol.receiver.watch import Watch
 from ncbroadcast.protocol.settings import ReceiverSettings
+from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.timers import (
     FAREWELLS,
     HEARTBEATS_PER_TIMEOUT,
@@ -22,7 +22,7 @@ from ncbroadcast.protocol.timers import (
     Stall,
     sync_timeout,
 )
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
 from ncbroadcast.wire.messages import (
     ID_BYTES,
@@ -113,7 +113,7 @@ class Reception:
         self._copies = 1
         self._repeats = Backoff(_JOIN_RETRY + self.offer.spread, _SLOWEST_RETRY)
         self._repeats.restart(now + self.offer.spread * self._jitter())
-        self._watch = Watch(self.transfer.hex(), self.offer, address, outbox, now)
+        self._watch = ProgressMonitor(self.transfer.hex(), self.offer, address, outbox, now)
         self._watch_at = now
         self._stall = Stall()
         self._first_data_at = math.inf
@@ -350,7 +350,7 @@ def _check_signer(
         return None, TransferError(
             Status.UNTRUSTED, "the receiver has --trust, and this is not signed: give --sign-key"
         )
-    from ncbroadcast.wire.signing import find_verifier  # slow to import
+    from ncbroadcast.wire.crypto.signing import find_verifier  # slow to import
 
     if verify := find_verifier(trusted, offer.transfer, offer.signed):
         return verify, None

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.protocol.flow import Flow
 from ncbroadcast.protocol.machine import Job, Outbox
-from ncbroadcast.protocol.ports import Sink
 from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
+from ncbroadcast.protocol.storage_interface import Sink
+from ncbroadcast.protocol.transfer_mode import TransferMode
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire import blocks
+from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.messages import DIGEST_BYTES, Digests
 
 _CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
@@ -33,7 +33,13 @@ class Store:
     """
 
     def __init__(
-        self, flow: Flow, sink: Sink, max_size: int | None, outbox: Outbox, lane: bytes, annex_size: int
+        self,
+        mode: TransferMode,
+        sink: Sink,
+        max_size: int | None,
+        outbox: Outbox,
+        lane: bytes,
+        annex_size: int,
     ) -> None:
         self.end: tuple[int, bytes] | None = None
         self.annex: bytes | None = None if annex_size else b""
@@ -44,10 +50,10 @@ class Store:
         self.changed = False  # in a way that the sender may be waiting to hear of
         self.on_prepared: Callable[[Ranges], None] = lambda on_disk: None
         self.on_failed: Callable[[int], None] = lambda index: None
-        self._flow, self._layout, self._sink, self._outbox = flow, flow.layout, sink, outbox
+        self._mode, self._layout, self._sink, self._outbox = mode, mode.layout, sink, outbox
         self._max_size, self._lane = max_size, lane
-        self._manifest_blocks = flow.layout.manifest_blocks
-        self._unstored = Ranges([(0, flow.layout.blocks)])
+        self._manifest_blocks = mode.layout.manifest_blocks
+        self._unstored = Ranges([(0, mode.layout.blocks)])
         self._parked: dict[int, Whole] = {}
         self._storing = self._corrupt = 0
         self._manifest: dict[int, bytes] = {}
@@ -61,7 +67,7 @@ class Store:
 
     @property
     def horizon(self) -> int:
-        stop = self._flow.horizon(self.floor)
+        stop = self._mode.horizon(self.floor)
         return min(stop, self.end[0]) if self.end else stop
 
     @property
@@ -72,7 +78,7 @@ class Store:
     @property
     def backlog(self) -> int:
         """Blocks that wait for the disk. Those that wait for the manifest or an earlier block do not."""
-        draining = self.prepared and (self._storing or not self._flow.ordered)
+        draining = self.prepared and (self._storing or not self._mode.ordered)
         return self._storing + (len(self._parked) if draining else 0)
 
     @property
@@ -102,7 +108,7 @@ class Store:
             self.changed |= self.unsigned not in (None, waited_for)
 
     def put_zeros(self, first: int, stop: int) -> None:
-        if self._flow.ordered:
+        if self._mode.ordered:
             self._parked.update(dict.fromkeys(range(first, stop), Whole(None)))
             self._release()
             return
@@ -137,7 +143,7 @@ class Store:
         """What is stored is kept, whatever went wrong: it will be checked before it is used again."""
         self.closed = True
         self._parked.clear()
-        close = partial(self._sink.close, resumable=self._flow.rereadable)
+        close = partial(self._sink.close, resumable=self._mode.rereadable)
         self._outbox.jobs.append(Job(close, lambda _: None, lambda _: None, self._lane))
 
     def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
@@ -161,11 +167,11 @@ class Store:
             return
         for index in sorted(self._parked):
             in_turn = index < self._manifest_blocks or (
-                self.prepared and self._flow.is_next(index, self.floor)
+                self.prepared and self._mode.is_next(index, self.floor)
             )
             if in_turn and not self._lacks_signature(index):
                 self._storing += 1
-                whole, offset = self._parked.pop(index), self._flow.offset(index, self.stored_bytes)
+                whole, offset = self._parked.pop(index), self._mode.offset(index, self.stored_bytes)
                 done = partial(self._stored, index, whole.reused, zeros=whole.block is None)
                 signed = self.signed.pop(index, None) if self.signed else None
                 self.submit(partial(self._write, index, whole, offset, signed), done)
@@ -177,7 +183,7 @@ class Store:
             return self._write_zeros(index, index + 1), full_length
         block = whole.block()
         data = blocks.verified_data(block, index, full_length if whole.packed else None)
-        if data is None or not self._flow.allows_length(index, len(data), full_length):
+        if data is None or not self._mode.allows_length(index, len(data), full_length):
             return None
         if signed not in (None, blocks.stated_digest(block)):
             return None
@@ -204,7 +210,7 @@ class Store:
         self._release()
         # The sender may be waiting for room here, or holding a stream's blocks until they are stored.
         marks = self._layout.full_backlog, self._layout.low_backlog
-        self.changed |= any(backlog > mark >= self.backlog for mark in marks) or not self._flow.rereadable
+        self.changed |= any(backlog > mark >= self.backlog for mark in marks) or not self._mode.rereadable
 
     def _extent(self, first: int, stop: int) -> tuple[int, int]:
         offset = self._layout.span(first)[0]
@@ -244,7 +250,7 @@ class Store:
         if self._storing or self.floor < self.horizon:
             return
         self.committing = True
-        if (self.floor, self._fingerprint) == self.end and self._flow.is_whole(self.stored_bytes):
+        if (self.floor, self._fingerprint) == self.end and self._mode.is_whole(self.stored_bytes):
             self.submit(self._sink.commit, self._conclude)
         else:
             self._conclude(

@@ -2,14 +2,14 @@
 
 from bisect import bisect_right
 
-from ncbroadcast.protocol.ports import Source
-from ncbroadcast.protocol.sender.members import Members
-from ncbroadcast.protocol.sender.supply import Supply
+from ncbroadcast.protocol.sender.blocks.reader import BlockReader
+from ncbroadcast.protocol.sender.roster.members import Members
 from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.storage_interface import Source
 from ncbroadcast.protocol.timers import HEARTBEATS_PER_TIMEOUT, Backoff
 from ncbroadcast.wire import bodies, header
-from ncbroadcast.wire.digest import digest_of
-from ncbroadcast.wire.forms import ANNEX, LEVEL
+from ncbroadcast.wire.block.digest import digest_of
+from ncbroadcast.wire.block.forms import ANNEX, LEVEL
 from ncbroadcast.wire.messages import Offer
 
 _EAGER_INTERVAL = 0.005  # while receivers gather
@@ -23,14 +23,14 @@ class Announcer:
     """Offers invite receivers, serve as the sender's heartbeat, and carry the news of the end."""
 
     def __init__(
-        self, source: Source, settings: SenderSettings, members: Members, supply: Supply, now: float
+        self, source: Source, settings: SenderSettings, members: Members, reader: BlockReader, now: float
     ) -> None:
-        self._source, self._settings, self._members, self._supply = source, settings, members, supply
+        self._source, self._settings, self._members, self._blocks = source, settings, members, reader
         self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
         self._repeats.restart(now)
         self.host = ""  # the address that multicast comes from
-        self._annex_digest = digest_of(ANNEX, supply.annex) if supply.annex and settings.signing_key else None
+        self._annex_digest = digest_of(ANNEX, reader.annex) if reader.annex and settings.signing_key else None
         self._answers = 0  # offers to one address
         self._answer_sequences: list[int] = []  # of the latest
         self._forgotten_answers = 0
@@ -50,7 +50,7 @@ class Announcer:
 
     def set_pace(self, now: float, *, working: bool) -> None:
         self._repeats.longest = _BUSY_INTERVAL if working else self._idle_interval
-        end = self._supply.end
+        end = self._blocks.end
         if working and end and any(member.awaits_end(end[0]) for member in self._members.live):
             self._repeats.due = now
 
@@ -92,11 +92,11 @@ class Announcer:
             timeout=settings.timeout,
             size=source.size,
             spread=absent * _JOIN_SPREAD_PER_RECEIVER,
-            end=self._supply.end,
+            end=self._blocks.end,
             set_bytes=settings.set_bytes,
             answers=self._answers,
             level=LEVEL,
-            annex_size=len(self._supply.annex),
+            annex_size=len(self._blocks.annex),
             annex_digest=self._annex_digest,
         )
 

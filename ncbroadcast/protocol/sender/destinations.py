@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from ncbroadcast.protocol.machine import Address
-from ncbroadcast.protocol.membership import Cookies
-from ncbroadcast.protocol.sender.member import Member
-from ncbroadcast.protocol.sender.members import Members
+from ncbroadcast.protocol.sender.roster.member import Member
+from ncbroadcast.protocol.sender.roster.members import Members
+from ncbroadcast.protocol.session.membership import Cookies
 from ncbroadcast.wire.messages import Join, Report
 
 Targets = tuple[Address | None, ...]  # None stands for the group

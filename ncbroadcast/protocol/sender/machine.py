@@ -8,32 +8,32 @@ from functools import partial
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
 from ncbroadcast.protocol.congestion import constants
-from ncbroadcast.protocol.congestion.controller import Controller, Phase
+from ncbroadcast.protocol.congestion.adaptive import Controller, Phase
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.congestion.path import Path
-from ncbroadcast.protocol.flow import flow_of
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
-from ncbroadcast.protocol.ports import Source
 from ncbroadcast.protocol.sender.announcer import Announcer
-from ncbroadcast.protocol.sender.demand import Demand
+from ncbroadcast.protocol.sender.blocks.compression import AdaptiveCompressor
+from ncbroadcast.protocol.sender.blocks.demand import Demand
+from ncbroadcast.protocol.sender.blocks.digests import DigestSender
+from ncbroadcast.protocol.sender.blocks.reader import reader_for
+from ncbroadcast.protocol.sender.blocks.schedule import Schedule
+from ncbroadcast.protocol.sender.blocks.zeros import ZeroLister
 from ncbroadcast.protocol.sender.destinations import Destinations, Targets
-from ncbroadcast.protocol.sender.expected import Expected
-from ncbroadcast.protocol.sender.lobby import Lobby
-from ncbroadcast.protocol.sender.member import Member
-from ncbroadcast.protocol.sender.members import Members
-from ncbroadcast.protocol.sender.packer import Packer
-from ncbroadcast.protocol.sender.polling import Poller
-from ncbroadcast.protocol.sender.schedule import Schedule
-from ncbroadcast.protocol.sender.scout import PROBE_BYTES, PROBES, Scout, Stage
+from ncbroadcast.protocol.sender.repair.polling import Poller
+from ncbroadcast.protocol.sender.roster.expected import Expected
+from ncbroadcast.protocol.sender.roster.member import Member
+from ncbroadcast.protocol.sender.roster.members import Members
+from ncbroadcast.protocol.sender.roster.watchdog import Watchdog
+from ncbroadcast.protocol.sender.route_probe import PROBE_BYTES, PROBES, RouteProbe, Stage
+from ncbroadcast.protocol.sender.start_gate import StartGate
 from ncbroadcast.protocol.sender.summary import Summarizer
-from ncbroadcast.protocol.sender.supply import supply_for
-from ncbroadcast.protocol.sender.vouching import Voucher
-from ncbroadcast.protocol.sender.watchdog import Watchdog
-from ncbroadcast.protocol.sender.zeros import ZeroLister
 from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.storage_interface import Source
 from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
+from ncbroadcast.protocol.transfer_mode import mode_of
 from ncbroadcast.wire import header
-from ncbroadcast.wire.blocks import Layout
+from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
 from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Poll, Report
 
@@ -48,7 +48,7 @@ _CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for 
 class Sender(Machine):
     """Runs one transfer, by passing reports and the time to its parts and their datagrams to the driver.
 
-    It waits (`Lobby`), sends until no member is live, and closes. Control messages go before polls,
+    It waits (`StartGate`), sends until no member is live, and closes. Control messages go before polls,
     and polls before data. Whatever ends it, it emits exactly one `Summary`.
     """
 
@@ -59,34 +59,34 @@ class Sender(Machine):
         self.transfer = entropy(ID_BYTES)
         self._source, self._settings = source, settings
         self._layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
-        flow = flow_of(self._layout)
-        self._packer = Packer(settings)
-        self._supply = supply_for(source, flow, self._packer, self.outbox)
-        self._zero_lister = ZeroLister(self._supply.zeros)
-        self._members = Members(flow, settings.timeout, Expected(settings.expect), self.outbox)
-        self._demand = Demand(flow)
+        mode = mode_of(self._layout)
+        self._compressor = AdaptiveCompressor(settings)
+        self._blocks = reader_for(source, mode, self._compressor, self.outbox)
+        self._zero_lister = ZeroLister(self._blocks.zeros)
+        self._members = Members(mode, settings.timeout, Expected(settings.expect), self.outbox)
+        self._demand = Demand(mode)
         self._destinations = Destinations(self._members, entropy(32))
-        self._announcer = Announcer(source, settings, self._members, self._supply, now)
-        self._schedule = Schedule(self._layout, self._supply, self._packer, settings)
-        self._watchdog = Watchdog(self._schedule, self._supply, settings.timeout)
+        self._announcer = Announcer(source, settings, self._members, self._blocks, now)
+        self._schedule = Schedule(self._layout, self._blocks, self._compressor, settings)
+        self._watchdog = Watchdog(self._schedule, self._blocks, settings.timeout)
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
         self._new_controller = partial(
-            Controller, self._cap, fixed=settings.fixed_rate, leaves_behind=flow.rereadable
+            Controller, self._cap, fixed=settings.fixed_rate, leaves_behind=mode.rereadable
         )
         self._controller = self._new_controller(now)
-        self._scout = Scout(self._cap, now)
+        self._scout = RouteProbe(self._cap, now)
         self._pacer = Pacer(now)
         self._summarizer = Summarizer(
-            self.transfer.hex(), self._members, self._schedule, self._supply, self.outbox
+            self.transfer.hex(), self._members, self._schedule, self._blocks, self.outbox
         )
         self._writer = Writer(self.transfer, header.SENDER, settings.key, settings.signing_key)
         self._outgoing: deque[tuple[Control, Targets]] = deque()
-        self._voucher = Voucher(self._supply)
+        self._voucher = DigestSender(self._blocks)
         if settings.signing_key:
             self._schedule.on_opened = self._sign_opening
         self._guests_until = math.inf
-        self._lobby = Lobby(settings, self._members, self.outbox, now)
+        self._lobby = StartGate(settings, self._members, self.outbox, now)
         self._tick_at = self._watch_at = self._worked_at = now
         self._closed = self._paced = False
 
@@ -259,7 +259,7 @@ class Sender(Machine):
         self._destinations.locate(member, message, source)
 
     def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
-        premature = report.status == Status.VERIFIED and self._supply.end is None
+        premature = report.status == Status.VERIFIED and self._blocks.end is None
         if premature or report.seen > self._writer.sequence:
             self.outbox.dropped["impossible"] += 1
             return
@@ -288,7 +288,7 @@ class Sender(Machine):
             self._destinations.refresh()
         self._worked_at = now
         self._tick_at = min(self._tick_at, now)
-        if not self._supply.has_start:
+        if not self._blocks.has_start:
             self._members.settle(member, Status.LATE, "it joined after the start of the stream had passed")
         if not self._started:
             self._announcer.handle_early_join(now)
@@ -317,13 +317,13 @@ class Sender(Machine):
                     member, Status.LATE, "it was not expected, and those that were have finished"
                 )
         door_open = now < self._lobby.open_until
-        if self._supply.failure or not (live or door_open):
-            self._close(self._supply.failure, now)
+        if self._blocks.failure or not (live or door_open):
+            self._close(self._blocks.failure, now)
             return
         if not live:
             self._poller.conclude_if_answered(now)
             self._summarizer.ended_at = min(self._summarizer.ended_at, now)
-            self._tick_at, self._scout = self._lobby.open_until, Scout(self._cap, now)
+            self._tick_at, self._scout = self._lobby.open_until, RouteProbe(self._cap, now)
             return
         self._summarizer.ended_at = math.inf
         if now >= self._tick_at:
@@ -336,7 +336,7 @@ class Sender(Machine):
         self._demand.refresh(live, now)
         self._schedule.refill(self._demand, now)
         floor = 0 if door_open else self._demand.floor
-        self._supply.advance(floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
+        self._blocks.advance(floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
 
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
@@ -358,7 +358,7 @@ class Sender(Machine):
         self._explore(now)
         if len(self._outgoing) >= _CONTROL_BACKLOG:
             return
-        self._packer.rate = self._rate
+        self._compressor.rate = self._rate
         if zeros := self._zero_lister.poll(live, self._writer.sequence):
             self._worked_at = now
             self._announce(zeros)
@@ -409,7 +409,7 @@ class Sender(Machine):
 
     def _watch(self, now: float) -> None:
         self._watch_at = now + PROGRESS_INTERVAL
-        self._supply.watch(now)
+        self._blocks.watch(now)
         self._members.watch(now)
         self._watchdog.check(self._members, now)
         self._destinations.refresh()

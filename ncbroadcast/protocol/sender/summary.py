@@ -5,20 +5,20 @@ import math
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Peer, Progress, Summary
 from ncbroadcast.protocol.machine import Outbox
-from ncbroadcast.protocol.sender.members import Members
-from ncbroadcast.protocol.sender.schedule import Schedule
-from ncbroadcast.protocol.sender.supply import Supply
+from ncbroadcast.protocol.sender.blocks.reader import BlockReader
+from ncbroadcast.protocol.sender.blocks.schedule import Schedule
+from ncbroadcast.protocol.sender.roster.members import Members
 from ncbroadcast.protocol.timers import Speedometer, seconds_left
 
 
 class Summarizer:
     def __init__(
-        self, transfer: str, members: Members, schedule: Schedule, supply: Supply, outbox: Outbox
+        self, transfer: str, members: Members, schedule: Schedule, reader: BlockReader, outbox: Outbox
     ) -> None:
         self.wire_bytes = 0
         self.started_at = self.ended_at = math.inf
         self._transfer, self._members, self._schedule = transfer, members, schedule
-        self._supply, self._outbox = supply, outbox
+        self._blocks, self._outbox = reader, outbox
         self._wire_speed, self._delivery_speed = Speedometer(), Speedometer()
 
     def report_progress(self, size: int | None, now: float) -> None:
@@ -67,7 +67,7 @@ class Summarizer:
             Summary(
                 ok=not reason,
                 reason=reason,
-                bytes=self._supply.size,
+                bytes=self._blocks.size,
                 seconds=round(max(0.0, min(now, self.ended_at) - self.started_at), 3),
                 systematic_packets=systematic,
                 coded_packets=coded,

@@ -1,0 +1,1 @@
+"""What `push` needs to reach many hosts: their lists, ssh and Slurm, and the receivers that it starts."""

@@ -1,0 +1,126 @@
+"""One receiver of a live stream, as the sender knows it."""
+
+import math
+from collections import deque
+from statistics import median_low
+from typing import NamedTuple
+
+from ncbroadcast.events import LivePeer
+from ncbroadcast.protocol.live.sender.repair_count import LossModel
+from ncbroadcast.protocol.machine import Address
+from ncbroadcast.wire.messages import Health, Welcome
+
+_MEMORY = 1000  # packets over which loss is averaged
+_FIRST_GUESS, _GUESS_WEIGHT = 0.2, 3  # a loss rate, worth so many packets
+_SURPRISE = 4  # standard deviations: past this the loss has changed, and its history is forgotten
+_CHANCE_CORRELATION = 0.07  # what independent losses can show over that many packets
+_SAMPLE_SECONDS, _SAMPLE_PACKETS = 0.45, 40  # the least that says anything about the link
+_READINGS = 12
+
+
+class HealthRecord(NamedTuple):
+    health: Health
+    sent: int  # datagrams that it could have heard
+    sent_at: float  # of the beat that it echoes
+    arrived: float
+    round_trip: float
+
+
+class LinkSample(NamedTuple):
+    """How a receiver fared over half a second or more."""
+
+    delivery: float
+    rate: float  # bytes a second that it heard
+    missed: float  # share of the stream
+    queue: float  # seconds that the round trip stayed above its least
+
+
+class LiveMember:
+    def __init__(self, welcome: Welcome, name: str, packet_size: int, address: Address, now: float) -> None:
+        self.welcome, self.name, self.packet_size, self.address = welcome, name, packet_size, address
+        self.unicast = False
+        self.heard_at = now
+        self.sequence = self.heard = 0  # the newest of its datagrams, and how many have come
+        self.loss = LossModel(_FIRST_GUESS)
+        self.round_trip, self.least_round_trip = 0.0, math.inf
+        self.recent_round_trip = math.inf  # the least of the last few seconds
+        self.quiet = self.lagging = False
+        self.failures = 0  # samples in a row in which it missed much, and most did not
+        self.rest, self.rest_until = 0.0, -math.inf  # while lagging
+        self._readings: deque[HealthRecord] = deque(maxlen=_READINGS)
+        self._round_trips: deque[float] = deque(maxlen=5)
+        self._sent = self._lost = self._runs = 0.0
+        self._total_sent = self._total_lost = 0
+
+    @property
+    def confirmed(self) -> bool:
+        return bool(self._readings)
+
+    @property
+    def lag(self) -> float:
+        return self._readings[-1].health.lag
+
+    @property
+    def feedback_loss(self) -> float:
+        return 1 - self.heard / self.sequence if self.sequence else 0.0
+
+    def handle_round_trip(self, seconds: float) -> None:
+        self._round_trips.append(seconds)
+        self.round_trip = median_low(self._round_trips)
+        self.least_round_trip = min(self.least_round_trip, seconds)
+
+    def handle_reading(self, reading: HealthRecord) -> None:
+        if self._readings and (sent := reading.sent - self._readings[-1].sent) > 0:
+            new, old = reading.health, self._readings[-1].health
+            lost = min(sent, max(0, sent - (new.heard - old.heard)))
+            self._count(sent, lost, min(lost, max(0, new.gaps - old.gaps)))
+        self._readings.append(reading)
+        self.recent_round_trip = min(each.round_trip for each in self._readings)
+
+    def sample(self, since: float) -> LinkSample | None:
+        """Of what was sent from a time on, if that is enough to tell."""
+        readings = [each for each in self._readings if each.sent_at >= since]
+        if not readings:
+            return None
+        first, last = readings[0], readings[-1]
+        seconds, sent = last.arrived - first.arrived, last.sent - first.sent
+        if seconds < _SAMPLE_SECONDS or sent < _SAMPLE_PACKETS:
+            return None
+        old, new = first.health, last.health
+        missed = max(0, new.missed - old.missed)
+        return LinkSample(
+            delivery=min(sent, max(1, new.heard - old.heard)) / sent,
+            rate=max(1, new.heard_bytes - old.heard_bytes) / seconds,
+            missed=missed / max(1, missed + new.passed - old.passed),
+            queue=min(each.round_trip for each in readings) - self.least_round_trip,
+        )
+
+    def describe(self) -> LivePeer:
+        health = self._readings[-1].health
+        return LivePeer(
+            name=self.name,
+            address=self.address[0],
+            status="silent" if self.quiet else "lagging" if self.lagging else "receiving",
+            datagrams=health.passed,
+            missed=health.missed,
+            loss_before=round(self._total_lost / max(1, self._total_sent), 4),
+            loss_after=round(health.missed / max(1, health.missed + health.passed), 6),
+            repaired=health.repaired,
+            repair_delay=health.repair_delay,
+        )
+
+    def _count(self, sent: int, lost: int, runs: int) -> None:
+        self._total_sent, self._total_lost = self._total_sent + sent, self._total_lost + lost
+        rate, burstiness = self.loss
+        variance = max(1.0, sent * rate * (1 - rate)) * burstiness
+        surprising = (lost - sent * rate) ** 2 > _SURPRISE**2 * variance
+        kept = 0.0 if surprising else math.exp(-sent / _MEMORY)
+        self._sent, self._lost = kept * self._sent + sent, kept * self._lost + lost
+        self._runs = kept * self._runs + runs
+        rate = (self._lost + _FIRST_GUESS * _GUESS_WEIGHT) / (self._sent + _GUESS_WEIGHT)
+        # In a Gilbert channel, the share of losses that start a run is (1 - rate) * (1 - correlation).
+        correlation = 1 - (self._runs + 1) / (self._lost + 1) / (1 - rate)
+        correlation = max(0.0, correlation - _CHANCE_CORRELATION * (1 - correlation))
+        burstiness = (1 + correlation) / (1 - correlation)
+        # Rounded, so that receivers that are alike share their arithmetic.
+        self.loss = LossModel(min(0.99, float(f"{rate:.2g}")), float(f"{burstiness:.2g}"))

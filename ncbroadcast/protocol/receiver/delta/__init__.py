@@ -1,0 +1,1 @@
+"""Finds blocks, and parts of them, in what the receiver has on its disk."""

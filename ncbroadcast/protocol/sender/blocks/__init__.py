@@ -1,0 +1,1 @@
+"""From the source to the link: reading blocks, and choosing which goes next."""

@@ -1,0 +1,1 @@
+"""Rounds of feedback and coded packets, until every receiver has a block."""

@@ -1,0 +1,139 @@
+"""One block in flight at the sender: its systematic phase, then rounds of feedback and coded packets."""
+
+from collections import deque
+from collections.abc import Iterable
+from functools import reduce
+from operator import and_
+
+from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
+from ncbroadcast.coding.codec import SEEDS
+from ncbroadcast.protocol.sender.repair.proactive import ProactiveRepair
+from ncbroadcast.protocol.sender.roster.member import Member
+from ncbroadcast.wire.block.forms import Form
+from ncbroadcast.wire.messages import Coded, Data, Run
+
+_WORTH_A_ROUND = 32  # packets: fewer are not sent uncoded in a round of their own
+_FUTILE_PACKETS = 100  # this many in a row that help nobody were not just unlucky
+_FIRST_REST, _LONGEST_REST = 0.05, 2.0  # between rounds from then on, so that a black hole is not flooded
+
+
+class OpenBlock:
+    """`audience` is those that may still need it, and `needs` what they said of it since the last round."""
+
+    def __init__(
+        self,
+        number: int,
+        data: bytearray,
+        packet_size: int,
+        scheme: Scheme,
+        proactive: ProactiveRepair | None,
+    ) -> None:
+        self.number, self.form = number, Form.split(number)[0]
+        self.packets = len(data) // packet_size
+        self.audience: set[Member] = set()
+        self.needs: dict[Member, int] = {}
+        self.systematic = False  # whether its first, uncoded pass is under way
+        self.rounds = 0
+        self.first_need = 0  # the most that anyone lacked when first asked
+        self.unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
+        self.rest_until = 0.0
+        self._data, self._packet_size, self._scheme = memoryview(data), packet_size, scheme
+        self._proactive = proactive
+        self._encoder = Encoder(data, packet_size)
+        self._everything = (1 << self.packets) - 1
+        self._plan: Plan | None = None
+        self._uncoded = 0
+        self._mixes: deque[Mix] = deque()
+        self._seed = 0
+        self._last_needed = self._futile_packets = 0
+        self._rest = _FIRST_REST
+
+    @property
+    def sending(self) -> bool:
+        return bool(self._uncoded or self._mixes)
+
+    @property
+    def unsent(self) -> int:
+        """Packets left in this round."""
+        return self._uncoded.bit_count() + sum(mix.count for mix in self._mixes)
+
+    @property
+    def dormant(self) -> bool:
+        return not any(member.active for member in self.audience)
+
+    def begin_systematic(self) -> None:
+        self.systematic, self._uncoded = True, self._everything
+
+    def handle_need(self, member: Member, wants: int) -> None:
+        if wants & self._everything:
+            self.needs[member] = wants & self._everything
+        else:
+            self.audience.discard(member)
+            self.needs.pop(member, None)
+
+    def plan_round(self, now: float) -> None:
+        needs, self.needs = self.needs, {}
+        wants = [needs[member] for member in sorted(needs, key=lambda member: member.number) if member.active]
+        if not wants:
+            return
+        self.rounds += 1
+        self.first_need = self.first_need or max(map(int.bit_count, wants))
+        self._rest_if_futile(wants, needs, now)
+        common = reduce(and_, wants)
+        if self._plan is None and common.bit_count() > max(self.packets // 2, _WORTH_A_ROUND):
+            self._uncoded = common  # they all missed the systematic phase, and no code would do better
+            return
+        self._plan = self._plan or self._scheme.plan(self.packets, self._packet_size)
+        mixes = self._plan.next_round(wants)
+        if self._proactive:
+            rlnc = Mix(self._everything, max(map(int.bit_count, wants)))
+            mixes = self._proactive.pad(mixes, rlnc, min(member.path.loss.expected for member in needs))
+        self._mixes.extend(mixes)
+
+    def take(self, budget: int) -> Data:
+        """The next packets, at most `budget` of them."""
+        parts = self._take_uncoded(budget) if self._uncoded else self._take_mixes(budget)
+        self.systematic &= bool(self._uncoded)
+        data = Data(self.number, self.packets, self._packet_size, parts)
+        self._futile_packets += data.length
+        return data
+
+    def _take_uncoded(self, budget: int) -> list[Run | Coded]:
+        runs: list[Run | Coded] = []
+        while budget and self._uncoded:
+            first = (self._uncoded & -self._uncoded).bit_length() - 1
+            rest = self._uncoded >> first
+            length = min(budget, (~rest & rest + 1).bit_length() - 1)
+            self._uncoded = rest >> length << first + length
+            runs.append(self._run(first, length))
+            budget -= length
+        return runs
+
+    def _take_mixes(self, budget: int) -> list[Run | Coded]:
+        recipes: list[tuple[int, int | None]] = []
+        while len(recipes) < budget and self._mixes:
+            mix = self._mixes.popleft()
+            count = min(mix.count, budget - len(recipes))
+            if count < mix.count:
+                self._mixes.appendleft(Mix(mix.members, mix.count - count, mix.xor))
+            for _ in range(count):
+                self._seed = (self._seed + 1) % SEEDS
+                recipes.append((mix.members, None if mix.xor else self._seed))
+        payloads = iter(self._encoder.encode_each([each for each in recipes if each[0].bit_count() > 1]))
+        return [
+            (members, seed, next(payloads))
+            if members.bit_count() > 1
+            else self._run(members.bit_length() - 1, 1)
+            for members, seed in recipes
+        ]
+
+    def _run(self, first: int, length: int) -> Run:
+        return first, self._data[first * self._packet_size : (first + length) * self._packet_size]
+
+    def _rest_if_futile(self, wants: list[int], members: Iterable[Member], now: float) -> None:
+        needed = sum(want.bit_count() for want in wants)
+        if needed != self._last_needed:
+            self._last_needed, self._futile_packets, self._rest = needed, 0, _FIRST_REST
+        elif self._futile_packets >= _FUTILE_PACKETS:
+            self.rest_until, self._rest = now + self._rest, min(2 * self._rest, _LONGEST_REST)
+            self.unreached = [member for member in members if member.active]

@@ -1,0 +1,172 @@
+"""Asks receivers for feedback: all of a block's audience between rounds, and a few for the rate.
+
+Receivers speak when asked, so the sender alone decides how much of the network feedback takes.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import median_low
+
+from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.sender.repair.open_block import OpenBlock
+from ncbroadcast.protocol.sender.roster.member import Member
+from ncbroadcast.protocol.session.membership import MOST_COPIES, copies_for
+from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
+
+_FEEDBACK_SHARE = 0.05  # of the bytes sent
+_FEEDBACK_BURST_BYTES = 16_000
+_BATCHING_SECONDS = 0.2  # on a busy link, later rounds wait this long to share a poll with a first
+_OVERLAP_SECONDS = 0.1  # a question that has been open for this long no longer holds up the next
+_UNSPREAD_ANSWERS = 32  # this many at once fit any socket buffer
+_SPREAD_PER_ANSWER = 100e-6
+_READ_DELAY, _LONGEST_READ_DELAY = 0.02, 0.1
+_READ_DELAY_PER_MEMBER = 0.004  # the more there are, the less one's delay matters, and the more wake-ups cost
+_HURRIED_SHARE = 0.4  # while the rate is still being found
+_LIKELY_MISSED = 0.1  # a poll is copied until this few are expected to miss it: a retry takes a round trip
+_SHORTEST_RETRY = 0.003
+_IDLE_RETRY = 0.06  # an idle link has room to ask again before an answer is due
+_IDLE_RETRY_PER_ANSWER = 0.005
+_LONGEST_RETRY = 1.0  # whatever a freeze has made of the response time
+_QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a round goes on without one
+_SAMPLED_IN_TURN = 2
+
+
+@dataclass(eq=False)
+class _Question:
+    """What each of an audience lacks of some blocks."""
+
+    blocks: dict[int, OpenBlock]
+    owing: set[Member]
+    asked_after: int  # answers to polls up to this sequence number describe an earlier round
+    poll_at: float
+
+    def handle_report(self, member: Member, report: Report) -> None:
+        if report.poll <= self.asked_after:
+            return
+        for number, wants in report.needs:
+            if (block := self.blocks.get(number)) and member in block.audience:
+                block.handle_need(member, wants)
+        if all(member in block.needs or member not in block.audience for block in self.blocks.values()):
+            self.owing.discard(member)
+
+
+class Poller:
+    """A question is repeated to those that still owe an answer. On a long path, several are open at once.
+
+    It concludes when every active member has answered, and each of its blocks then plans its next round.
+    A member that leaves many polls unanswered is marked quiet, so that the rounds go on without it.
+    """
+
+    def __init__(self, now: float) -> None:
+        self.read_delay = 0.0  # how long receivers are told that they may leave their sockets unread
+        self.copies = 1  # of the last poll about blocks, to be sent together
+        self._questions: list[_Question] = []
+        self._began = self._answered_up_to = now
+        self._responses = deque([0.002], maxlen=15)
+        self._spread = 0.0
+        self._debt = 0.0  # feedback bytes that data has yet to earn
+        self._turn = 0
+
+    @property
+    def deadline(self) -> float:
+        return min((each.poll_at for each in self._questions), default=math.inf)
+
+    @property
+    def response_time(self) -> float:
+        return median_low(self._responses)
+
+    def set_read_delay(self, members: int, runway: float, *, hurried: bool) -> None:
+        """Receivers may let packets gather, to wake less often, while the link has a `runway` of work."""
+        read_delay = max(_READ_DELAY, members * _READ_DELAY_PER_MEMBER) * (_HURRIED_SHARE if hurried else 1)
+        read_delay = min(read_delay, _LONGEST_READ_DELAY, runway / 2)
+        if read_delay < self.read_delay / 4:  # the answers to come will be quicker than those remembered
+            self._responses = deque([min(self._responses)], maxlen=self._responses.maxlen)
+        self.read_delay = read_delay
+
+    def count_data(self, size: int) -> None:
+        self._debt = max(0.0, self._debt - size * _FEEDBACK_SHARE)
+
+    def count_feedback(self, size: int) -> None:
+        self._debt += size
+
+    def handle_response(self, asked_at: float, now: float) -> None:
+        self._responses.append(max(0.0, now - asked_at - self._spread / 2))
+        self._answered_up_to = max(self._answered_up_to, asked_at)
+
+    def handle_report(self, member: Member, report: Report) -> None:
+        for question in self._questions:
+            question.handle_report(member, report)
+
+    def conclude_if_answered(self, now: float) -> bool:
+        """Plans the next round of each block asked about, once nobody is left to wait for."""
+        concluded = False
+        for question in list(self._questions):
+            if now >= question.poll_at:
+                self._mark_quiet(question.owing, now)
+            if not any(member.active for member in question.owing):
+                concluded = True
+                self._questions.remove(question)
+                for block in question.blocks.values():
+                    block.plan_round(now)
+        return concluded
+
+    def poll_blocks(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> Poll | None:
+        """The poll that is due, if any. `sequence` is that of the last datagram sent."""
+        may_overlap = now - self._began > _OVERLAP_SECONDS and self._debt <= _FEEDBACK_BURST_BYTES
+        if may_overlap or not self._questions:
+            self._begin(blocks, sequence, busy, now)
+        if not (question := next((each for each in self._questions if now >= each.poll_at), None)):
+            return None
+        owing = [member for member in question.owing if member.active]
+        self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
+        self.copies = copies_for([1 - each.path.loss.recent.delivery for each in owing], _LIKELY_MISSED)
+        longest = _LONGEST_RETRY if busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
+        retry = max(_SHORTEST_RETRY, min(1.25 * self.response_time, longest))
+        question.poll_at = now + self._spread + self.read_delay + retry
+        return Poll(self._ask(owing, now), tuple(question.blocks), self._spread, self.read_delay)
+
+    def poll_sample(
+        self, members: list[Member], worst: Path | None, fresh_since: float, now: float
+    ) -> Poll | None:
+        """Asks the most congested, and a few others in turn, unless they have just reported."""
+        chosen = {member for member in members if member.path is worst}
+        for _ in range(_SAMPLED_IN_TURN):
+            self._turn += 1
+            chosen.add(members[self._turn % len(members)])
+        self._mark_quiet(chosen, now)
+        due = [member for member in chosen if member.heard_at < fresh_since]
+        return Poll(self._ask(due, now), read_delay=self.read_delay) if due else None
+
+    def poll_one(self, member: Member, now: float) -> list[Poll]:
+        """Copies of a poll that will not be repeated."""
+        return [Poll(self._ask([member], now))] * MOST_COPIES
+
+    def _begin(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> None:
+        asked = {number for question in self._questions for number in question.blocks}
+        waiting = [each for each in blocks if not (each.number in asked or each.sending or each.dormant)]
+        del waiting[MAX_POLLED_BLOCKS:]
+        urgent = any(block.rounds == 0 for block in waiting) or now - self._began > _BATCHING_SECONDS
+        if not waiting or (busy and (self._debt > _FEEDBACK_BURST_BYTES or not urgent)):
+            return
+        self._debt = min(self._debt, _FEEDBACK_BURST_BYTES)  # what an idle link carried is not owed
+        owing = set().union(*(block.audience for block in waiting))
+        self._questions.append(_Question({block.number: block for block in waiting}, owing, sequence, now))
+        self._began = now
+
+    def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
+        allowed = _QUIET_SECONDS + 4 * self.response_time + self._spread
+        for member in members:
+            # If nobody else has answered either, the polls are more likely in a queue.
+            overtaken = self._answered_up_to >= member.asked_at
+            overdue = now - member.asked_at > allowed + (0 if overtaken else _LONGEST_RETRY)
+            member.quiet |= member.unanswered >= _QUIET_POLLS and overdue
+
+    @staticmethod
+    def _ask(members: list[Member], now: float) -> int:
+        for member in members:
+            if not member.unanswered:
+                member.asked_at = now
+            member.unanswered += 1
+        return sum(1 << member.number for member in members)

@@ -1,0 +1,1 @@
+"""What files and live streams share: membership, sending, contact with a sender, and counting loss."""

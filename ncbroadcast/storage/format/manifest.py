@@ -1,0 +1,157 @@
+"""The list of what a transfer holds, and where each file lies in its content.
+
+An entry has a single name and points to an earlier folder, so no manifest can spell a path that
+leaves the tree.
+"""
+
+import stat
+import struct
+import zlib
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from ncbroadcast import limits
+from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.storage.failures import shown
+
+VERSION = 1
+TOP = -1  # the parent of a top-level entry
+RESERVED_PREFIX = b".ncb-partial-"
+PERMISSIONS = 0o777  # never setuid, setgid or sticky
+
+_HEAD = struct.Struct("!BI")  # version, entries
+_COLUMNS = "iHQQ"  # parent, mode, size, mtime as a difference from the entry before
+_KINDS = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+
+
+class Entry(NamedTuple):
+    parent: int
+    name: bytes
+    mode: int  # kind and permissions
+    size: int
+    mtime_ns: int
+    target: bytes = b""  # of a symlink
+
+
+class FileExtent(NamedTuple):
+    """The part of one file that lies in some range of the content."""
+
+    entry: int
+    offset: int  # in the file
+    within: "slice[int, int, None]"  # in the range
+
+    @property
+    def stop(self) -> int:
+        return self.offset + self.within.stop - self.within.start
+
+
+class Manifest:
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self.entries = entries
+        self.offsets = list(accumulate((entry.size for entry in entries), initial=0))
+        self.size = self.offsets[-1]
+        self.streamed = False  # if so, its one file takes whatever comes
+
+    @property
+    def is_one_file(self) -> bool:
+        return len(self.entries) == 1 and stat.S_ISREG(self.entries[0].mode)
+
+    def path(self, index: int) -> bytes:
+        entry = self.entries[index]
+        return entry.name if entry.parent == TOP else self.path(entry.parent) + b"/" + entry.name
+
+    def extents(self, offset: int, length: int) -> Iterator[FileExtent]:
+        if self.streamed:
+            yield FileExtent(0, offset, slice(0, length))
+            return
+        done = 0
+        while done < length:
+            index = bisect_right(self.offsets, offset + done) - 1
+            count = min(length, self.offsets[index + 1] - offset) - done
+            yield FileExtent(index, offset + done - self.offsets[index], slice(done, done + count))
+            done += count
+
+    def encode(self) -> bytes:
+        """Column by column, since like values side by side compress best."""
+        parents, names, modes, sizes, mtimes, targets = zip(*self.entries, strict=True)
+        steps = [(later - earlier) % 2**64 for earlier, later in pairwise((0, *mtimes))]
+        columns = zip(_COLUMNS, (parents, modes, sizes, steps), strict=True)
+        body = b"".join(struct.pack(f"!{len(column)}{code}", *column) for code, column in columns)
+        body += b"\0".join((*names, *targets))
+        encoded = _HEAD.pack(VERSION, len(self.entries)) + zlib.compress(body)
+        if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES or len(encoded) > limits.MAX_MANIFEST_BYTES:
+            raise UsageError("the list of files is too long: send it in parts, or pipe a tar of it")
+        return encoded
+
+    def require_offered(self, size: int | None) -> None:
+        """Raises TransferError unless this lists `size` bytes or, for a stream, one file of no size yet."""
+        if self.size != (size or 0) or (size is None and not self.is_one_file):
+            raise _refusal("does not match the offer")
+        self.streamed = size is None
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> "Manifest":
+        """Raises TransferError unless it is whole, within the limits, and safe to create."""
+        try:
+            version, count = _HEAD.unpack_from(encoded)
+            if version != VERSION:
+                raise _refusal(
+                    f"is of version {version}, and this is version {VERSION}: upgrade the receiver"
+                )
+            if not 0 < count <= limits.MAX_FILES:
+                raise _refusal(f"has {count:,} entries, and the limit is {limits.MAX_FILES:,}")
+            inflater = zlib.decompressobj()
+            body = inflater.decompress(encoded[_HEAD.size :], limits.MAX_MANIFEST_EXPANDED_BYTES + 1)
+            if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES:
+                raise _refusal(f"expands to over {limits.MAX_MANIFEST_EXPANDED_BYTES:,} bytes")
+            if not inflater.eof or inflater.unused_data:
+                raise _refusal("is malformed")
+            columns, offset = [], 0
+            for code in _COLUMNS:
+                columns.append(struct.unpack_from(f"!{count}{code}", body, offset))
+                offset += struct.calcsize(f"!{count}{code}")
+            parents, modes, sizes, steps = columns
+            texts = body[offset:].split(b"\0", 2 * count)
+            mtimes = ((total + 2**63) % 2**64 - 2**63 for total in accumulate(steps))
+            rows = zip(parents, texts[:count], modes, sizes, mtimes, texts[count:], strict=True)
+            entries = list(map(Entry._make, rows))
+        except (struct.error, zlib.error, ValueError):
+            raise _refusal("is malformed") from None
+        if objection := find_objection(entries):
+            raise _refusal(objection)
+        return cls(entries)
+
+
+def find_objection(entries: Sequence[Entry]) -> str | None:
+    """Why no receiver would create these entries, if none would."""
+    depths = {TOP: 0}
+    taken: set[tuple[int, bytes]] = set()
+    for index, (parent, name, mode, size, _, target) in enumerate(entries):
+        kind = stat.S_IFMT(mode)
+        if name in (b"", b".", b"..") or b"/" in name or b"\0" in name or len(name) > limits.MAX_NAME_BYTES:
+            problem = f"which is not a file name of 1 to {limits.MAX_NAME_BYTES} bytes"
+        elif parent == TOP and name.lower().startswith(RESERVED_PREFIX):
+            problem = "a name that receivers keep for partial files"
+        elif parent not in depths:
+            problem = "inside something that is not a folder"
+        elif depths[parent] >= limits.MAX_FOLDER_DEPTH:
+            problem = f"more than {limits.MAX_FOLDER_DEPTH} folders deep"
+        elif (parent, name) in taken:
+            problem = "twice"
+        elif kind not in _KINDS or (size and kind != stat.S_IFREG) or bool(target) != (kind == stat.S_IFLNK):
+            problem = "which is not a file, folder or symlink"
+        elif len(target) > limits.MAX_LINK_BYTES:
+            problem = "whose target is too long"
+        else:
+            taken.add((parent, name))
+            if kind == stat.S_IFDIR:
+                depths[index] = depths[parent] + 1
+            continue
+        return f"has '{shown(name[:80])}', {problem}"
+    return None
+
+
+def _refusal(problem: str) -> TransferError:
+    return TransferError(Status.REFUSED, f"the list of files {problem}")

@@ -1,0 +1,1 @@
+"""Writes what is received: into a folder, a disk or a pipe."""

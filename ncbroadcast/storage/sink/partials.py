@@ -1,0 +1,148 @@
+"""Partial folders: their names, who may use one, and when it is removed.
+
+Format 2: `.ncb-partial-v2-KEY.OWNER` holds a file for each manifest entry begun, named by a digest of its
+path, so that it is found again whatever happens to the rest of the tree. Format 1 named them by index, and
+its key covered every name and size. Nothing in either is trusted: the sender's digests decide what is kept.
+
+A lock keeps out other receivers on this host. On a share it does not keep out other hosts, so there a
+folder's name says whose it is.
+"""
+
+import fcntl
+import hashlib
+import os
+import re
+import shutil
+import time
+from contextlib import suppress
+
+from ncbroadcast import limits
+from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, Manifest
+from ncbroadcast.storage.sink.tree import FOLDER_FLAGS, open_regular
+
+LOCAL_OWNER = "local"  # of every partial folder on a file system that no other host has
+
+_PREFIX, _FIRST_PREFIX = (os.fsdecode(RESERVED_PREFIX) + version for version in ("v2-", "v1-"))
+_STAGED_NAME = re.compile("[0-9a-f]{32}")
+_OWNER_IN_NAME = re.compile(r"\.(\w+)(-\d+)?$")
+_ALTERNATIVES = 64  # for the same files arriving more than once at a time
+_CLAIM = b"claim"
+
+
+def staged_name(manifest: Manifest, index: int) -> str:
+    return hashlib.sha256(manifest.path(index)).hexdigest()[:32]
+
+
+def is_staged_name(name: str) -> bool:
+    return bool(_STAGED_NAME.fullmatch(name))
+
+
+class PartialFolder:
+    def __init__(self, home: int, manifest: Manifest, owner: str) -> None:
+        self._owner, self._token = owner, os.urandom(8)
+        self._home = os.dup(home)
+        key = hashlib.sha256(b"/" * manifest.streamed + manifest.entries[0].name).hexdigest()[:16]
+        try:
+            self._name, self.descriptor = self._claim(_PREFIX + key)
+        except BaseException:
+            os.close(self._home)
+            raise
+        self._migrate(manifest)
+        self._prune()
+
+    def is_still_ours(self) -> bool:
+        """A host that is like this one in every way would take the same folder, and leave its own token."""
+        with suppress(FileNotFoundError), open_regular(_CLAIM, os.O_RDONLY, self.descriptor) as claim:
+            return os.read(claim, 64) == self._token
+        return False
+
+    def close(self, *, keep: bool) -> None:
+        with suppress(OSError):
+            if self.is_still_ours() and not (keep and any(map(is_staged_name, os.listdir(self.descriptor)))):
+                shutil.rmtree(self._name, dir_fd=self._home)
+        os.close(self.descriptor)
+        os.close(self._home)
+
+    def _claim(self, stem: str) -> tuple[str, int]:
+        for attempt in range(_ALTERNATIVES):
+            suffix = f"-{attempt}" if attempt else ""
+            name = f"{stem}.{self._owner}{suffix}"
+            with suppress(FileExistsError):
+                os.mkdir(name, 0o700, dir_fd=self._home)
+            if (folder := self._lock(name)) is not None:
+                self._mark(name, folder)
+                return name, folder
+        raise TransferError(Status.REFUSED, "too many receivers are writing these files into one folder")
+
+    def _migrate(self, manifest: Manifest) -> None:
+        """Moves in the files of format 1. Of several hosts, only one can rename each."""
+        earlier = [name for _, name in self._list_partials() if name.startswith(_FIRST_PREFIX)]
+        entries = manifest.entries if earlier else ()
+        shape = b"".join(b"%d/%b/%d/" % (entry.parent, entry.name, entry.size) for entry in entries)
+        stem = _FIRST_PREFIX + hashlib.sha256(shape).hexdigest()[:16]
+        for name in earlier:
+            if name.startswith(stem) and (folder := self._lock(name)) is not None:
+                with suppress(OSError):
+                    for file in os.listdir(folder):
+                        if file.isdecimal() and int(file) < len(entries):
+                            os.rename(
+                                file,
+                                staged_name(manifest, int(file)),
+                                src_dir_fd=folder,
+                                dst_dir_fd=self.descriptor,
+                            )
+                    shutil.rmtree(name, dir_fd=self._home)
+                os.close(folder)
+                return
+
+    def _mark(self, name: str, folder: int) -> None:
+        try:
+            with suppress(FileNotFoundError):
+                os.unlink(_CLAIM, dir_fd=folder)
+            with open_regular(_CLAIM, os.O_WRONLY | os.O_CREAT, folder) as claim:
+                os.write(claim, self._token)  # this also renews the folder's age, by which it is pruned
+        except OSError:
+            with suppress(OSError):
+                os.unlink(_CLAIM, dir_fd=folder)
+                os.rmdir(name, dir_fd=self._home)
+            os.close(folder)
+            raise
+
+    def _lock(self, name: str) -> int | None:
+        """The folder, if it is one and no other transfer on this host is using it."""
+        try:
+            folder = os.open(name, FOLDER_FLAGS, dir_fd=self._home)
+        except OSError:
+            return None
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(folder)
+            return None
+        except OSError:
+            pass  # some network file systems cannot lock folders
+        with suppress(OSError):  # its last user may have removed it while we reached for the lock
+            if os.path.samestat(os.fstat(folder), os.stat(name, dir_fd=self._home, follow_symlinks=False)):
+                return folder
+        os.close(folder)
+        return None
+
+    def _prune(self) -> None:
+        """Removes our own but for the newest few. Another host's may be in use, so those go by age alone."""
+        ours = 0
+        for touched, name in sorted(self._list_partials(), reverse=True):
+            owner = _OWNER_IN_NAME.search(name)
+            is_ours = owner is None or owner[1] == self._owner
+            ours += is_ours
+            surplus = is_ours and ours > limits.MAX_STALE_PARTIALS
+            stale = surplus or time.time() - touched > limits.STALE_PARTIAL_SECONDS
+            if stale and name != self._name and (folder := self._lock(name)) is not None:
+                shutil.rmtree(name, ignore_errors=True, dir_fd=self._home)
+                os.close(folder)
+
+    def _list_partials(self) -> list[tuple[float, str]]:
+        with suppress(OSError), os.scandir(self._home) as listing:
+            partials = [each for each in listing if each.name.startswith((_PREFIX, _FIRST_PREFIX))]
+            return [(each.stat(follow_symlinks=False).st_mtime, each.name) for each in partials]
+        return []

@@ -1,0 +1,115 @@
+"""Reaches a manifest's entries under the output folder without ever following a symlink."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Manifest
+
+FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_ENTER = stat.S_IRUSR | stat.S_IXUSR
+
+
+class Tree:
+    """Walks by descriptor, a name at a time. The folders of the last walk stay open for the next.
+
+    An earlier transfer may have left modes that shut us out, such as a read-only folder's. Those are
+    unlocked when they are in the way, and locked again afterwards.
+    """
+
+    def __init__(self, root: int, manifest: Manifest, *, overwrite: bool) -> None:
+        self._entries, self._overwrite = manifest.entries, overwrite
+        self._open = {TOP: root}
+        self.unlocked: dict[int, int] = {}  # folders, and the modes that they had
+
+    def folder(self, index: int) -> int:
+        if index not in self._open:
+            entry = self._entries[index]
+            parent = self.folder(entry.parent)
+            self.close(below=entry.parent)
+            if os.stat(entry.name, dir_fd=parent, follow_symlinks=False).st_mode & _ENTER != _ENTER:
+                self.unlock(index)
+            self._open[index] = os.open(entry.name, FOLDER_FLAGS, dir_fd=parent)
+        return self._open[index]
+
+    def existing(self, index: int) -> os.stat_result | None:
+        """Whatever has the entry's name now."""
+        entry = self._entries[index]
+        try:
+            return os.stat(entry.name, dir_fd=self.folder(entry.parent), follow_symlinks=False)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return None
+            raise
+
+    @contextmanager
+    def opened(self, index: int) -> Iterator[int]:
+        """For reading."""
+        entry = self._entries[index]
+        try:
+            descriptor = open_descriptor(entry.name, os.O_RDONLY, self.folder(entry.parent))
+        except PermissionError:
+            status = self.existing(index)
+            if not (status and status.st_nlink == 1 and self.may_unlock(index, status)):
+                raise
+            self._chmod(index, status.st_mode | stat.S_IRUSR)
+            try:
+                descriptor = open_descriptor(entry.name, os.O_RDONLY, self.folder(entry.parent))
+            finally:
+                self._chmod(index, status.st_mode)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def may_unlock(self, index: int, status: os.stat_result) -> bool:
+        """Whether its mode is ours to set: it is the one that we would give it, or we may overwrite."""
+        mode = self._entries[index].mode
+        ours = status.st_uid == os.geteuid() and stat.S_IFMT(status.st_mode) == stat.S_IFMT(mode)
+        return ours and (self._overwrite or status.st_mode & PERMISSIONS == mode & PERMISSIONS)
+
+    def unlock(self, index: int) -> bool:
+        """Gives us full access to a folder until `lock_again`, and says whether that changed anything."""
+        status = None if index == TOP else self.existing(index)
+        if not status or status.st_mode & stat.S_IRWXU == stat.S_IRWXU or not self.may_unlock(index, status):
+            return False
+        self._chmod(index, status.st_mode | stat.S_IRWXU)
+        self.unlocked.setdefault(index, status.st_mode)
+        return True
+
+    def lock_again(self) -> None:
+        # Deepest first. Reaching one may unlock its parents anew, and those then follow.
+        while self.unlocked:
+            for index in sorted(self.unlocked, reverse=True):
+                with suppress(OSError):
+                    self._chmod(index, self.unlocked.pop(index))
+
+    def close(self, below: int = TOP) -> None:
+        while (deepest := next(reversed(self._open))) != below:
+            os.close(self._open.pop(deepest))
+
+    def _chmod(self, index: int, mode: int) -> None:
+        entry = self._entries[index]
+        try:
+            os.chmod(entry.name, stat.S_IMODE(mode), dir_fd=self.folder(entry.parent), follow_symlinks=False)
+        except (NotImplementedError, ValueError):  # it is a symlink by now, or the system cannot tell
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES)) from None
+
+
+def open_descriptor(name: bytes, flags: int, folder: int) -> int:
+    descriptor = os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=folder)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise OSError("it is not an ordinary file")
+    return descriptor
+
+
+@contextmanager
+def open_regular(name: bytes, flags: int, folder: int) -> Iterator[int]:
+    descriptor = open_descriptor(name, flags, folder)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

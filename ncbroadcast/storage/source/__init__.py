@@ -1,0 +1,1 @@
+"""Reads what is sent: files, folders, disks, pipes and commands."""

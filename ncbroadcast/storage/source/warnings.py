@@ -1,0 +1,70 @@
+"""What will not arrive as it is at the sender, so that its user hears of it before anything is sent."""
+
+import os
+import stat
+from collections import defaultdict
+from collections.abc import Iterator
+
+from ncbroadcast.events import Notice
+from ncbroadcast.storage.failures import shown
+from ncbroadcast.storage.format.manifest import TOP, Manifest
+
+_SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
+
+
+class SourceWarnings:
+    def __init__(self) -> None:
+        self.busy_disks: list[bytes] = []
+        self._skipped: list[bytes] = []
+        self._lost: defaultdict[str, int] = defaultdict(int)  # entries, by what they lose
+        self._first_loser = b""
+        self._user, self._group = os.geteuid(), -1
+
+    def skip(self, path: bytes) -> None:
+        self._skipped.append(path)
+
+    def note(self, path: bytes, status: os.stat_result) -> None:
+        if self._group < 0:
+            self._group = status.st_gid
+        if (status.st_uid, status.st_gid) != (self._user, self._group):
+            self._lose("owners", path)
+        if status.st_mode & _SPECIAL_BITS:
+            self._lose("special mode bits", path)
+
+    def notices(self, manifest: Manifest) -> Iterator[Notice]:
+        if self.busy_disks:
+            cure = "a write to it will fail the transfer, so unmount it or send a snapshot"
+            yield Notice("in-use", f"{_some_of(self.busy_disks)} is mounted or in use: {cure}")
+        if self._skipped:
+            yield Notice("skipped", f"devices, sockets and pipes are left out: {_some_of(self._skipped)}")
+        if escaping := list(_escaping_links(manifest)):
+            yield Notice(
+                "outside-links",
+                f"symlinks point outside what is sent, so their targets will not arrive: "
+                f"{_some_of(escaping)}; give --follow-links to send the targets instead",
+            )
+        if self._lost:
+            lost = ", ".join(f"{what} ({count:,})" for what, count in self._lost.items())
+            yield Notice(
+                "not-kept",
+                f"these will be lost: {lost}, first at {shown(self._first_loser)}; a tar would keep them",
+            )
+
+    def _lose(self, what: str, path: bytes) -> None:
+        self._lost[what] += 1
+        self._first_loser = self._first_loser or path
+
+
+def _escaping_links(manifest: Manifest) -> Iterator[bytes]:
+    """Those that, at a receiver, lead to nothing of this transfer."""
+    tops = {entry.name for entry in manifest.entries if entry.parent == TOP}
+    for index, entry in enumerate(manifest.entries):
+        if entry.target:
+            path = manifest.path(index)
+            destination = os.path.normpath(os.path.join(os.path.dirname(path), entry.target))
+            if destination.partition(b"/")[0] not in tops:
+                yield path
+
+
+def _some_of(paths: list[bytes]) -> str:
+    return shown(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")

@@ -1,0 +1,1 @@
+"""What a block holds, and the forms in which it travels."""

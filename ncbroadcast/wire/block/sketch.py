@@ -1,0 +1,73 @@
+"""A block's sketch: a short hash of each packet, by which a receiver finds them in an older copy.
+
+The hash rolls, so packets are found at any offset. It is no proof: the block's digest has the last word.
+"""
+
+import struct
+from array import array
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from ncbroadcast.wire.block.blocks import Layout
+
+try:
+    from ncbroadcast.wire.block import _rolling
+except ImportError:
+    if not TYPE_CHECKING:
+        from ncbroadcast.wire.block import rolling_numpy as _rolling
+
+_HEAD = struct.Struct("!32sIB")  # the block's digest, its size if packed, the number of anchors
+_ANCHOR = struct.Struct("!IQ")
+_MOST_ANCHORS = 8
+
+Data = bytes | bytearray | memoryview
+
+
+class Sketch(NamedTuple):
+    digest: bytes
+    packed_bytes: int  # about what the block would cost whole
+    anchors: list[tuple[int, int]]  # the offsets and hashes of a few windows that their content singles out
+    hashes: Sequence[int]  # of the packets that hold only data
+
+    @classmethod
+    def of(cls, data: memoryview, digest: bytes, packed_bytes: int, layout: Layout) -> "Sketch":
+        anchors = find_anchors(data, layout, _MOST_ANCHORS)
+        return cls(digest, packed_bytes, anchors, hash_packets(data, layout.packet_size))
+
+    def encode(self) -> bytes:
+        head = _HEAD.pack(self.digest, self.packed_bytes, len(self.anchors))
+        anchors = b"".join(_ANCHOR.pack(*anchor) for anchor in self.anchors)
+        return head + anchors + struct.pack(f"!{len(self.hashes)}Q", *self.hashes)
+
+    @classmethod
+    def decode(cls, encoded: Data, packets: int) -> "Sketch | None":
+        if len(encoded) < _HEAD.size:
+            return None
+        digest, packed_bytes, count = _HEAD.unpack_from(encoded)
+        end = _HEAD.size + count * _ANCHOR.size
+        if count > _MOST_ANCHORS or len(encoded) != end + 8 * packets:
+            return None
+        anchors = list(_ANCHOR.iter_unpack(encoded[_HEAD.size : end]))
+        return cls(
+            digest, packed_bytes, anchors, array("Q", struct.unpack_from(f"!{packets}Q", encoded, end))
+        )
+
+
+def longest_sketch(packets: int) -> int:
+    return _HEAD.size + _MOST_ANCHORS * _ANCHOR.size + 8 * packets
+
+
+def hash_packets(data: Data, packet_size: int) -> Sequence[int]:
+    return array("Q", _rolling.hash_packets(data, packet_size))
+
+
+def search(data: Data, packet_size: int, hashes: Sequence[int]) -> list[int | None]:
+    """For each hash, the first offset at which a packet's worth of the data has it."""
+    ends = array("Q", _rolling.search(data, packet_size, array("Q", hashes).tobytes()))
+    return [end - packet_size if end else None for end in ends]
+
+
+def find_anchors(data: Data, layout: Layout, most: int) -> list[tuple[int, int]]:
+    """Random data has four to eight in a block."""
+    words = array("Q", _rolling.anchors(data, layout.packet_size, layout.capacity.bit_length() - 3, most))
+    return list(zip(words[::2], words[1::2], strict=True))

@@ -1,0 +1,1 @@
+"""Sealing with the shared key, and signatures."""
