@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.forms import LEVEL, widest_within
@@ -33,6 +34,7 @@ class SenderSettings(NamedTuple):
     expect: tuple[str, ...] = ()  # the names of the receivers that count; with none, all do
     signing_key: bytes | None = None
     cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
+    trace: Trace | None = None
 
 
 class LiveSettings(NamedTuple):
@@ -45,6 +47,7 @@ class LiveSettings(NamedTuple):
     rate: float | None = None  # bit/s
     fixed_rate: bool = False
     key: bytes | None = None
+    trace: Trace | None = None
 
 
 class ReceiverSettings(NamedTuple):

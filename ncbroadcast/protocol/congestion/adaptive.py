@@ -54,6 +54,10 @@ class Controller:
         self._shallow = False  # whether some buffer on the way is too small for whole bursts
 
     @property
+    def starting(self) -> bool:
+        return self.phase is Phase.STARTING
+
+    @property
     def burst_seconds(self) -> float:
         return (
             constants.FINE_BURST_SECONDS

@@ -7,8 +7,7 @@ from functools import partial
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Started
-from ncbroadcast.protocol.congestion import constants
-from ncbroadcast.protocol.congestion.adaptive import Controller, Phase
+from ncbroadcast.protocol.congestion import constants, new_rate_control
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
 from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
@@ -72,7 +71,11 @@ class Sender(Machine):
         self._poller = Poller(now)
         self._cap = settings.rate / 8 if settings.rate else math.inf
         self._new_controller = partial(
-            Controller, self._cap, fixed=settings.fixed_rate, leaves_behind=mode.rereadable
+            new_rate_control,
+            self._cap,
+            fixed=settings.fixed_rate,
+            leaves_behind=mode.rereadable,
+            trace=settings.trace,
         )
         self._controller = self._new_controller(now)
         self._scout = RouteProbe(self._cap, now)
@@ -341,7 +344,7 @@ class Sender(Machine):
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
         live, controller, poller = self._members.live, self._controller, self._poller
-        throughput, starting = controller.throughput, controller.phase is Phase.STARTING
+        throughput, starting = controller.throughput, controller.starting
         poller.set_read_delay(len(live), self._schedule.runway(throughput), hurried=starting)
         tick = max(
             _STARTUP_TICK if starting else _TICK,

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ncbroadcast.protocol.congestion.adaptive import Controller, Phase
+from ncbroadcast.protocol.congestion.interface import RateControl
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.wire.messages import Report
 
@@ -80,7 +80,7 @@ class RouteProbe:
             self._group_train_rate = max(self._group_train_rate, rate * path.loss.recent.delivery)
 
     def advance(
-        self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
+        self, members: Collection[Member], controller: RateControl, sent: int, left: float, now: float
     ) -> ProbeRequests:
         """`sent` is the bytes so far, counting one copy, and `left` those that remain."""
         promising = self.unicast_rate > _PROMISED_GAIN * len(members) * self.multicast_rate
@@ -128,7 +128,7 @@ class RouteProbe:
             self._give_up(now)
 
     def _watch(
-        self, members: Collection[Member], controller: Controller, sent: int, left: float, now: float
+        self, members: Collection[Member], controller: RateControl, sent: int, left: float, now: float
     ) -> None:
         if not (latest := self._measure(members, controller, sent, now)):
             return
@@ -144,11 +144,11 @@ class RouteProbe:
                 member.proven = False  # so that each one's count of offers is fresh
 
     def _measure(
-        self, members: Collection[Member], controller: Controller, sent: int, now: float
+        self, members: Collection[Member], controller: RateControl, sent: int, now: float
     ) -> float | None:
         """Now and then, what has been arriving at the lossiest member, if the network set that rate."""
         seconds = now - self._since
-        starting = controller.phase is Phase.STARTING
+        starting = controller.starting
         if not starting and seconds < max(_MEASURED_SECONDS, _MEASURED_ROUNDS * controller.round):
             return None
         limited, size = controller.limited_at > self._since and not starting, sent - self._bytes_since

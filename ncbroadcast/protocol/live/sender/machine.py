@@ -52,7 +52,7 @@ class LiveSender(Machine):
         self._timing = Timing(settings.latency, hedged=settings.scheme is None)
         self._members = LiveMembers(self._timing, entropy(32), self.outbox)
         self._send_queue = SendQueue(settings, self._members, self._timing, now)
-        self._rate_limit = LiveRateLimit(settings.latency, now)
+        self._rate_limit = LiveRateLimit(settings.latency, now, settings.trace)
         self._writer = Writer(self.transfer, header.SENDER, settings.key)
         self._outgoing: deque[tuple[Control, Address | None]] = deque()  # None: for everyone
         self._beats = Backoff(_EAGER_INTERVAL, _BEAT_INTERVAL)

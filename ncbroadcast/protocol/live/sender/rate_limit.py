@@ -3,6 +3,7 @@
 import math
 from statistics import median_high, median_low
 
+from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.live.sender.member import LinkSample, LiveMember
 from ncbroadcast.protocol.live.sender.members import FAILING
 
@@ -25,7 +26,7 @@ class LiveRateLimit:
     is more loss than the medium's, and is lifted once it is well above the capacity and the stream.
     """
 
-    def __init__(self, latency: float, now: float) -> None:
+    def __init__(self, latency: float, now: float, trace: Trace | None) -> None:
         self.cap = math.inf  # bytes a second
         self.overloaded = False  # whether the stream does not fit the capacity
         self.offered = 0  # bytes so far that were sent, or that the socket did not take in time
