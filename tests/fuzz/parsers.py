@@ -65,7 +65,7 @@ def manifest(data):
             assert os.path.normpath(b"/out/" + path) == b"/out/" + path, "a path leaves its place"
             assert b"/" not in path or stat.S_ISDIR(paths[os.path.dirname(path)].mode)
         length = min(listed.size, 1 << 20)
-        pieces = listed.pieces(listed.size - length, length)
+        pieces = listed.extents(listed.size - length, length)
         assert sum(piece.within.stop - piece.within.start for piece in pieces) == length
 
 
