@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import cache
 
 from ncbroadcast.net.interfaces import Interface
+from ncbroadcast.platform.processes import try_host_lock
 from ncbroadcast.wire.messages import ID_BYTES
 
 _MOST_ALIKE = 1024
@@ -16,13 +16,9 @@ def claim_identity(name: str, destination: str, stack: ExitStack) -> bytes:
     """The same after a restart. Receivers that are alike, and run at once on one host, are numbered."""
     for number in range(_MOST_ALIKE):
         identity = _digest(name, destination, *[str(number)] * bool(number))
-        # An abstract socket's name is a lock that is local to a host, and leaves no file behind.
-        lock = socket.socket(socket.AF_UNIX)
-        with suppress(OSError):
-            lock.bind(f"\0ncbroadcast/receiver/{identity.hex()}")
+        if lock := try_host_lock(f"ncbroadcast/receiver/{identity.hex()}"):
             stack.enter_context(lock)
             return identity
-        lock.close()
     return os.urandom(ID_BYTES)
 
 

@@ -1,20 +1,18 @@
 """Starts `ncb-recv` on other hosts with the user's own ssh, or Slurm's srun, and hears how each fares."""
 
 import asyncio
-import ctypes
 import json
 import os
 import re
 import shlex
 import shutil
 import signal
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from ncbroadcast.errors import UsageError
+from ncbroadcast.platform.processes import end_with_parent
 
-_PR_SET_PDEATHSIG = 1
 _NOT_FOUND = 127
 _EXIT_SECONDS = 3.0  # after its input has closed, and again after SIGTERM
 _LONGEST_LINE = 1 << 20
@@ -71,7 +69,7 @@ class Launch(NamedTuple):
                 stderr=asyncio.subprocess.STDOUT,
                 limit=_LONGEST_LINE,
                 start_new_session=True,  # so that Ctrl-C is ours to pass on, and nothing prompts
-                preexec_fn=_ending_with(os.getpid()),
+                preexec_fn=end_with_parent(),  # a login that hangs would not notice its input closing
             )
         except OSError as error:
             self._tell_all(f"cannot run {self.command[0]}: {error.strerror}")
@@ -156,19 +154,6 @@ def _receiver(program: str) -> list[str]:
         "-c",
         f'echo "ncb-on $SLURMD_NODENAME."; PATH=$PATH:~/.local/bin; {start} 2>&1; echo "ncb-off $?"',
     ]
-
-
-def _ending_with(parent: int) -> Callable[[], None] | None:
-    """For a child to call. A login that hangs would not notice that its input has closed."""
-    prctl = getattr(ctypes.CDLL(None), "prctl", None)
-
-    def arrange() -> None:
-        assert prctl
-        prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
-        if os.getppid() != parent:
-            os._exit(1)
-
-    return arrange if prctl else None
 
 
 async def _stop(process: asyncio.subprocess.Process, *, patient: bool) -> None:

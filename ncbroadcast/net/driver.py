@@ -8,10 +8,10 @@ from functools import partial
 
 from ncbroadcast import limits
 from ncbroadcast.events import Event, Notice, Progress
-from ncbroadcast.net import sockets
 from ncbroadcast.net.endpoint import Arrival, Endpoint
 from ncbroadcast.net.read_coalescer import ReadCoalescer
 from ncbroadcast.net.worker import Workers
+from ncbroadcast.platform.socket_options import unsent_bytes
 from ncbroadcast.protocol.machine import Address, Machine
 
 _TRANSMITS_PER_TURN = 8  # then the sockets are read again
@@ -164,7 +164,7 @@ class Driver:
                 self._blocked = endpoint
                 self._loop.add_writer(endpoint.socket.fileno(), self.act, self._unblock)
                 return
-            backlog += sockets.unsent_bytes(self._unflushed.popleft().socket)
+            backlog += unsent_bytes(self._unflushed.popleft().socket)
             if (error := endpoint.send_error) and error.errno not in self._send_errors:
                 self._send_errors.add(error.errno)
                 self.notice("send-failed", f"cannot send ({error.strerror}): check the link and the firewall")

@@ -14,10 +14,11 @@ from typing import NamedTuple
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import Channel
+from ncbroadcast.platform import socket_options
 from ncbroadcast.protocol.machine import Address
 
 try:
-    from ncbroadcast.net import _batch
+    from ncbroadcast.platform import _batch
 except ImportError:
     _batch = None  # type: ignore[assignment]
 
@@ -49,14 +50,14 @@ class Endpoint:
         self._incoming, self._outgoing = incoming, outgoing
         self._scope = sockets.socket_address(channel, channel.group, channel.port)[2:]
         self._unsent: deque[tuple[list[bytes], Address]] = deque()
-        self._segmenting = sockets.can_segment(sock)
+        self._segmenting = socket_options.can_segment(sock)
         self._clock_offset, self._stamps_hold = time.time() - time.monotonic(), True
         self._overflow_count = self._sent_bytes = 0
         self._fitted_at = time.monotonic()
         self._arena = None
         if _batch:
             self._arena = mmap.mmap(-1, _batch.ARENA_BYTES)
-            sockets.enable_ancillary_data(sock, _batch.SO_TIMESTAMPNS)
+            socket_options.enable_ancillary_data(sock, _batch.SO_TIMESTAMPNS)
 
     def receive(self) -> tuple[list[Arrival], bool]:
         """What has arrived, and whether more may be waiting."""
@@ -111,7 +112,7 @@ class Endpoint:
         size = len(datagrams[0])
         most = min(_SEGMENTS, _SEGMENTED_BYTES // size or 1) if segmenting and size else 1
         equals = list(takewhile(lambda datagram: len(datagram) == size, datagrams[:most]))
-        segments = [(*sockets.UDP_SEGMENT, struct.pack("H", size))] if len(equals) > 1 else []
+        segments = [(*socket_options.UDP_SEGMENT, struct.pack("H", size))] if len(equals) > 1 else []
         return len(equals), self.socket.sendmsg(equals, segments, 0, (*address, *self._scope))
 
     def _refit(self) -> None:

@@ -1,22 +1,19 @@
 """This host's network interfaces, and what kind of network each leads to."""
 
-import array
-import fcntl
 import ipaddress
 import re
 import socket
-import struct
-import sys
 from contextlib import suppress
 from typing import NamedTuple
 
 import psutil
 
+from ncbroadcast.platform.network_devices import driver_of
+
 _CONTAINER_NAME = "docker|br-[0-9a-f]{12}|veth|virbr|lxc|lxd|incus|cni|podman|vmnet|vboxnet|dummy"
 _TUNNEL_NAME = "tap|tun|gre|ip6gre|erspan|l2tp|wg|zt"  # some of these name no driver
 _TUNNEL_DRIVERS = {"tun", "vxlan", "geneve", "wireguard"}
 _BRIDGE_DRIVERS = {"bridge", "openvswitch"}
-_SIOCETHTOOL, _ETHTOOL_GDRVINFO, _DRVINFO_BYTES = 0x8946, 3, 196
 
 
 class Interface(NamedTuple):
@@ -66,7 +63,7 @@ def list_interfaces(family: socket.AddressFamily) -> list[Interface]:
         hardware = "".join(each.address for each in everything.get(name, ()) if each.family == psutil.AF_LINK)
         with suppress(OSError):  # it may be gone by now
             facts = state.mtu, frozenset(state.flags.split(",")), hardware, socket.if_nametoindex(name)
-            driver = _driver_of(name) if addresses.get(name) else ""
+            driver = driver_of(name) if addresses.get(name) else ""
             found += [Interface(name, address, *facts, driver) for address in addresses.get(name) or [""]]
     return sorted(
         found, key=lambda each: ipaddress.ip_address(each.address).is_link_local if each.address else 2
@@ -81,14 +78,3 @@ def route_source(family: socket.AddressFamily, host: str, port: int) -> str | No
             return str(probe.getsockname()[0]).partition("%")[0]
     except OSError:
         return None
-
-
-def _driver_of(name: str) -> str:
-    """As `ethtool -i` asks. /sys would describe the network namespace that mounted it."""
-    if sys.platform != "linux":
-        return ""
-    answer = array.array("B", struct.pack("I", _ETHTOOL_GDRVINFO).ljust(_DRVINFO_BYTES, b"\0"))
-    request = struct.pack("16sP", name.encode(errors="surrogateescape"), answer.buffer_info()[0])
-    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        fcntl.ioctl(probe, _SIOCETHTOOL, request.ljust(40, b"\0"))
-    return answer[4:36].tobytes().rstrip(b"\0").decode(errors="replace")

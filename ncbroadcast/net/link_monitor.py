@@ -5,9 +5,8 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 
-from ncbroadcast.net import sockets
+from ncbroadcast.platform.network_devices import open_netlink
 
-_ROUTING_EVENTS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400  # links; addresses and routes of IPv4, and of IPv6
 _SETTLING_SECONDS = 0.1  # changes come in groups
 _POLL_SECONDS, _BACKSTOP_SECONDS = 2.0, 30.0  # without netlink, and with it
 
@@ -17,7 +16,7 @@ class LinkMonitor:
 
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed, self._loop = changed, asyncio.get_running_loop()
-        self._netlink = _open_netlink()
+        self._netlink = open_netlink()
         if self._netlink:
             self._loop.add_reader(self._netlink, self._read, self._netlink)
         self._timer = self._loop.call_later(_SETTLING_SECONDS, self._fire)  # for what came before we listened
@@ -38,16 +37,3 @@ class LinkMonitor:
     def _fire(self) -> None:
         self._timer = self._loop.call_later(_BACKSTOP_SECONDS if self._netlink else _POLL_SECONDS, self._fire)
         self._changed()
-
-
-def _open_netlink() -> socket.socket | None:
-    netlink = None
-    if sockets.LINUX:
-        try:
-            netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-            netlink.bind((0, _ROUTING_EVENTS))
-        except OSError:
-            if netlink:
-                netlink.close()
-            return None
-    return netlink

@@ -1,13 +1,12 @@
 """The threads that run a machine's jobs, so that disks and hashing never keep a socket waiting."""
 
 import asyncio
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
 
-from ncbroadcast.net.sockets import LINUX
+from ncbroadcast.platform.processes import lower_thread_priority
 from ncbroadcast.protocol.machine import Job
 
 _STOP_TIMEOUT = 3.0  # a job stuck on a dead disk or a full pipe must not keep us from exiting
@@ -60,9 +59,7 @@ class _Worker:
         return self._stopped
 
     def _work(self, niceness: int) -> None:
-        if LINUX:  # where each thread has its own priority
-            with suppress(OSError):
-                os.nice(niceness)
+        lower_thread_priority(niceness)
         while job := self._jobs.get():
             self._call_on_loop(self._finish, job.lane, _outcome(job))
             del job  # it may hold a block

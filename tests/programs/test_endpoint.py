@@ -8,6 +8,7 @@ import pytest
 from ncbroadcast.net import endpoint, sockets
 from ncbroadcast.net.channels import InterfaceSelector
 from ncbroadcast.net.read_coalescer import ReadCoalescer
+from ncbroadcast.platform import socket_options
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monk
             return getattr(near, name)
 
         def getsockopt(self, *option):
-            if option == sockets.UDP_SEGMENT:
+            if option == socket_options.UDP_SEGMENT:
                 raise OSError(errno.ENOPROTOOPT, "Protocol not available")
             return near.getsockopt(*option)
 

@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from ncbroadcast.net import endpoint, sockets
+from ncbroadcast.net import endpoint
+from ncbroadcast.platform import socket_options
 from tests.support.processes import holds_copy
 
 SO_NO_CHECK = 11  # on such a socket, Linux refuses to segment
@@ -76,7 +77,7 @@ async def test_a_kernel_that_refuses_every_optional_feature(loopback, calls, tmp
 
 
 async def test_another_system_is_asked_for_nothing_of_linux(loopback, calls, monkeypatch, tmp_path, file):
-    monkeypatch.setattr(sockets, "LINUX", False)
+    monkeypatch.setattr(socket_options, "LINUX", False)
     monkeypatch.setattr(endpoint, "_batch", None)
     loopback.receive("out", erasure=0.2)
     assert (await loopback.deliver(file)).ok

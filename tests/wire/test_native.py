@@ -143,7 +143,7 @@ class TestLanes:
 class TestBatch:
     @pytest.fixture
     def batch(self):
-        return extension("net._batch")
+        return extension("platform._batch")
 
     def test_datagrams_of_any_length_stay_within_the_arena(self, batch):
         arena, received = bytearray(batch.ARENA_BYTES), []
