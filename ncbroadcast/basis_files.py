@@ -1,4 +1,4 @@
-"""What is left of an older or damaged copy. Storage offers it, and the protocol searches it."""
+"""An older or partial copy of a file, as in rsync. Storage offers it, and the protocol searches it."""
 
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -10,7 +10,7 @@ class BasisFile(NamedTuple):
     start: int  # of the part, in the block
     stop: int
     offset: int  # of the part, in the new file
-    file: Hashable
+    file: Hashable  # identifies the old file from one block to the next
     size: int  # of the old file
-    growth: int  # from the old file to the new
+    growth: int  # the new file's size less the old one's
     read: Callable[[int, int], bytes]  # by offset and length; short at the end, and empty if it fails

@@ -16,10 +16,10 @@ class Ranges:
             self.add(start, stop)
 
     def add(self, start: int, stop: int) -> None:
-        self._paint(start, stop, inside=True)
+        self._set(start, stop, inside=True)
 
     def remove(self, start: int, stop: int) -> None:
-        self._paint(start, stop, inside=False)
+        self._set(start, stop, inside=False)
 
     def first_from(self, start: int) -> int | None:
         """The least member that is `start` or more."""
@@ -66,9 +66,11 @@ class Ranges:
     def __repr__(self) -> str:
         return f"Ranges({list(self)})"
 
-    def _paint(self, start: int, stop: int, *, inside: bool) -> None:
+    def _set(self, start: int, stop: int, *, inside: bool) -> None:
         if start >= stop:
             return
-        left, right = bisect_left(self._edges, start), bisect_right(self._edges, stop)
-        # An odd position lies within a run. An edge is needed only where the colour changes.
-        self._edges[left:right] = [edge for edge, at in ((start, left), (stop, right)) if at % 2 != inside]
+        left = bisect_left(self._edges, start)
+        right = bisect_right(self._edges, stop)
+        # An odd position lies within a run. An edge is needed only where membership changes.
+        ends = (start, left), (stop, right)
+        self._edges[left:right] = [edge for edge, at in ends if (at % 2 == 1) != inside]

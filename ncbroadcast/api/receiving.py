@@ -19,9 +19,9 @@ from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.storage_interface import Sink
-from ncbroadcast.storage.devices import DeviceSink, require_writable
-from ncbroadcast.storage.pipes import PipeSink
+from ncbroadcast.storage.sink.disk import DeviceSink, require_writable
 from ncbroadcast.storage.sink.folder import FolderSink
+from ncbroadcast.storage.sink.pipe import PipeSink
 from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
 from ncbroadcast.storage.volumes import make_folder
 
@@ -66,7 +66,7 @@ async def receive(
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
 
     trusted = () if trust is None else _read_trusted(trust)
-    succession = RollbackGuard() if trusted else None
+    rollback_guard = RollbackGuard() if trusted else None
 
     def open_sink() -> Sink:
         if path is None:
@@ -74,7 +74,7 @@ async def receive(
         if to_disk:
             return DeviceSink(path)
         owner = identity.hex() + marks_of(setup.selector.main.interface)[0].hex()
-        return FolderSink(path, overwrite=overwrite, owner=owner, succession=succession)
+        return FolderSink(path, overwrite=overwrite, owner=owner, guard=rollback_guard)
 
     with ExitStack() as stack:
         path = _check_destination(out, overwrite)

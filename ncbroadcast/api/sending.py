@@ -30,9 +30,9 @@ from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.sender.roster.expected import Expected
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
-from ncbroadcast.storage.pipes import PipeSource
 from ncbroadcast.storage.source.command import CommandSource
 from ncbroadcast.storage.source.files import FileSource
+from ncbroadcast.storage.source.pipe import PipeSource
 from ncbroadcast.wire.block.blocks import Layout
 
 _LEAST_WAIT = 0.5  # even receivers that are already running need a moment to join

@@ -1,11 +1,11 @@
-"""Key files. Format 1 is one line: `ncb-key-v1:` and 32 bytes in hexadecimal."""
+"""The file of the shared key. Format 1 is one line: `ncb-key-v1:` and 32 bytes in hexadecimal."""
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 from ncbroadcast.errors import UsageError
+from ncbroadcast.platform.memory_files import memory_file
 
 KEY_BYTES = 32
 _LARGEST_FILE = 4096
@@ -13,12 +13,9 @@ _LINE = re.compile(r"ncb-key-v([1-9]\d{0,3}):(.*)")
 _CURE = "make one with ncb keygen, and copy it whole to every machine"
 
 
-@contextmanager
-def key_in_memory(key: bytes) -> Iterator[str]:
+def key_in_memory(key: bytes) -> AbstractContextManager[str]:
     """The path of a key file that only this process can name, and that is on no disk."""
-    with open(os.memfd_create("ncb-key"), "w", encoding="ascii") as file:
-        print(_line_for(key), end="", file=file, flush=True)
-        yield f"/proc/self/fd/{file.fileno()}"
+    return memory_file("ncb-key", _line_for(key))
 
 
 def _line_for(key: bytes) -> str:
@@ -48,7 +45,7 @@ def read_key_file(path: str | os.PathLike[str]) -> bytes:
             content = file.read(_LARGEST_FILE)
     except OSError as error:
         raise UsageError(f"cannot read the key file {path}: {error.strerror}; {_CURE}") from None
-    # The line is ASCII. What editors add (byte-order marks, the zeros of UTF-16, odd spaces) is not.
+    # Keep only visible ASCII, which drops what editors add: byte-order marks, the zeros of UTF-16, spaces.
     line = _LINE.fullmatch(re.sub(rb"[^!-~]", b"", content).decode())
     if line and line[1] != "1":
         raise UsageError(

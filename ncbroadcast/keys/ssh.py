@@ -18,7 +18,7 @@ _MAKE_ONE = "make one with ssh-keygen -t ed25519"
 
 
 def read_signing_key(path: str | os.PathLike[str], passphrase: str | Callable[[], str] | None) -> bytes:
-    """Its 32 secret bytes. `passphrase` is asked for only if the key has one."""
+    """The key's 32 secret bytes. `passphrase` is called only if the key is encrypted."""
     try:
         with open(path, "rb") as file:
             text = decode_text(file.read(_LARGEST_KEY)) or ""
@@ -32,7 +32,7 @@ def read_signing_key(path: str | os.PathLike[str], passphrase: str | Callable[[]
         except (TypeError, ValueError) as error:  # which of them depends on the library's version
             if "password" not in str(error).lower():
                 raise
-            key = _unlock(path, text.encode(), passphrase() if callable(passphrase) else passphrase)
+            key = _decrypt(path, text.encode(), passphrase() if callable(passphrase) else passphrase)
     except UsageError:
         raise
     except (ValueError, UnsupportedAlgorithm):
@@ -42,7 +42,7 @@ def read_signing_key(path: str | os.PathLike[str], passphrase: str | Callable[[]
     return key.private_bytes_raw()
 
 
-def _unlock(path: str | os.PathLike[str], data: bytes, passphrase: str | None) -> object:
+def _decrypt(path: str | os.PathLike[str], data: bytes, passphrase: str | None) -> object:
     if not passphrase:
         raise UsageError(f"--sign-key {path} has a passphrase: type it at a terminal, or set NCB_PASSPHRASE")
     try:
@@ -55,14 +55,15 @@ def read_trusted_keys(path: str | os.PathLike[str]) -> tuple[bytes, ...]:
     """The 32 bytes of each Ed25519 key. Keys of other kinds cannot sign here, and are passed over."""
     keys = []
     for number, line in read_list(path, "OpenSSH public keys"):
-        where, match = f"--trust {path}, line {number}", _PUBLIC.search(line)
+        where = f"--trust {path}, line {number}"
+        match = _PUBLIC.search(line)
         if "PRIVATE KEY" in line:
             raise UsageError(f"{where} is a private key: give receivers only the .pub file")
         if match is None:
             raise UsageError(f"{where} is not a public key: copy the whole line of a .pub file")
         if match[1] != "ssh-ed25519":
             continue
-        if match.start():  # trusting it regardless would allow more than the line does
+        if match.start():  # options restrict a key, so ignoring them would trust it too far
             raise UsageError(f"{where} has options before the key, which do not apply here: remove them")
         try:
             key = load_ssh_public_key(f"{match[1]} {match[2]}".encode())

@@ -1,4 +1,8 @@
-"""What the state machines need of storage. Every method runs in a job, and raises only TransferError."""
+"""What the state machines need of storage.
+
+Offsets are into the content: all files of a transfer, end to end. Every method may block, so it runs in a
+job, off the event loop, and it raises only TransferError.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -9,50 +13,56 @@ from ncbroadcast.ranges import Ranges
 
 
 class Source(Protocol):
-    title: str
-    origin: bytes  # the same again if this sender is restarted
-    manifest: bytes
-    annex: bytes  # empty if there is nothing to add to the manifest
+    """What a sender sends."""
+
+    title: str  # for people to read
+    origin: bytes  # identifies the source, so that receivers recognise a restarted sender
+    manifest: bytes  # the encoded list of files
+    annex: bytes  # the encoded list of hard links and sparse files; empty if there are none
     size: int | None  # None for a stream
-    activity: int  # rises while a long call is at work
+    activity: int  # rises during a long call, to tell a slow disk from a hung one
 
     def read(self, offset: int, buffer: memoryview) -> int | None:
         """Fills the buffer. A stream may give less, None if nothing has come yet, and 0 at its end."""
 
 
 class RereadableSource(Source, Protocol):
-    """A source that has a size."""
+    """Files or a disk: unlike a stream, it has a size, and any range can be read again."""
 
     holes: Ranges  # of the content: known to be zeros without being read
 
     def find_doubtful(self) -> Ranges:
-        """The content that may have changed since the transfer began. Raises if some surely has."""
+        """The content to hash again, as its files' metadata has changed. Raises if one surely differs."""
 
     def changed_at(self, offset: int, length: int) -> TransferError:
-        """Names what has turned out to read differently."""
+        """The error to raise when a range reads differently than before. It names the file."""
 
 
 class Sink(Protocol):
+    """Where a receiver puts one transfer: `prepare`, then any reuse and writes, `commit`, and `close`."""
+
     ordered: bool  # whether writes must come in order
     similar: Ranges  # once prepared: the content of which there is an older copy to search
     changed: bool  # once committed: whether anything was not here already
     warning: str  # what a failure from now on would leave behind, if that needs saying
-    activity: int  # rises while a long call is at work
+    activity: int  # rises during a long call, to tell a slow disk from a hung one
 
     def prepare(self, manifest: bytes, size: int | None, annex: bytes) -> Ranges:
         """Checks the manifest, and gives the byte ranges of content that may be here already."""
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
-        """Keeps what is here already at a range, if it is right. True if the range need not be sent."""
+        """Reuses what is here at a range, if `is_right` accepts it. True if the range need not be sent."""
 
     def basis_files(self, offset: int, length: int) -> list[BasisFile]:
-        """Where to look for the parts of a range. Of two for one part, the likelier comes last."""
+        """The old files that may hold parts of a range. Of two for one part, the likelier comes last."""
 
     def write(self, offset: int, data: memoryview) -> None: ...
 
-    def write_zeros(self, offset: int, length: int) -> None: ...
+    def write_zeros(self, offset: int, length: int) -> None:
+        """Makes a range read as zeros, as a hole where it can."""
 
     def commit(self) -> tuple[str, ...]:
         """Makes everything durable and visible, and gives the top-level paths."""
 
-    def close(self, *, resumable: bool) -> None: ...
+    def close(self, *, resumable: bool) -> None:
+        """Safe at any time, and more than once. With `resumable`, partial files stay for the next try."""

@@ -1,1 +1,1 @@
-"""Where the bytes come from and go to: files, folders, pipes and resume state."""
+"""Where the bytes come from and go to: files, folders, disks and pipes."""

@@ -32,7 +32,7 @@ def describe(error: OSError) -> tuple[Status, str]:
     """The status, and the cause with its cure."""
     cause = os.strerror(error.errno) if error.errno else str(error)
     status, cure = _CURES.get(error.errno, (Status.IO_ERROR, ""))
-    return status, cause + (cure and f"; {cure}")
+    return status, f"{cause}; {cure}" if cure else cause
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage import volumes
-from ncbroadcast.storage.pipes import PipeSink
+from ncbroadcast.platform import filesystems
+from ncbroadcast.storage.sink.pipe import PipeSink
 from tests.storage.support import deliver, fails, file, fill, folder, link, prepared, snapshot
 from tests.support.mounts import Mounts
 
@@ -35,7 +35,7 @@ class TestFailingDisks:
         if way == "through FUSE":
             out = mounts.share(tmp_path / "share", out)
         if way == "on an old kernel":
-            monkeypatch.setattr(volumes, "_SYNCFS_REPORTS_FROM", (99, 0))
+            monkeypatch.setattr(filesystems, "_SYNCFS_REPORTS_FROM", (99, 0))
             monkeypatch.setattr("ncbroadcast.storage.sink.staging.sync_file_system", lambda _: None)
         size = 8_000_000 // files
         entries = [file(b"%d" % number, size) for number in range(files)]
@@ -129,12 +129,12 @@ class TestExfat:
     @either_way
     @pytest.mark.parametrize("make", [file, folder])
     def test_a_collision_is_caught_at_the_end_too(self, out, monkeypatch, overwrite, make):
-        monkeypatch.setattr("ncbroadcast.storage.sink.names.FilesystemProbe.objection", lambda *_: None)
+        monkeypatch.setattr("ncbroadcast.storage.sink.name_checks.FilesystemProbe.check", lambda *_: None)
         with fails(Status.REFUSED, "README collides"):
             deliver(out, [make(b"readme"), make(b"README")], overwrite=overwrite)
 
     def test_a_collision_by_rules_that_we_do_not_know(self, out, monkeypatch):
-        monkeypatch.setattr("ncbroadcast.storage.sink.names.folded", lambda name: name)
+        monkeypatch.setattr("ncbroadcast.storage.sink.name_checks.folded", lambda name: name)
         with fails(Status.REFUSED, "A collides"):
             deliver(out, [file(b"a", 1), file(b"A", 1)], b"12", overwrite=True)
         assert (out / "a").read_bytes() == b"1"

@@ -15,8 +15,7 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.format.manifest import TOP, Manifest
 from ncbroadcast.storage.sink import publish, staging
 from ncbroadcast.storage.sink.folder import FolderSink
-from ncbroadcast.storage.sink.partials import staged_name
-from ncbroadcast.storage.volumes import Volume
+from ncbroadcast.storage.sink.partial_folder import staged_name
 from tests.storage.support import (
     MTIME_NS,
     as_ordinary_user,
@@ -56,7 +55,7 @@ def test_nothing_appears_before_the_commit(out):
 
 def test_a_large_tree_is_synced_before_it_has_names_and_the_names_after(out, monkeypatch):
     synced = []
-    monkeypatch.setattr(Volume, "syncs_at_once", lambda _: True)
+    monkeypatch.setattr(staging, "has_reliable_syncfs", lambda _: True)
     for module in (staging, publish):
         monkeypatch.setattr(module, "sync_file_system", lambda _: synced.append((out / "0").exists()))
     deliver(out, [file(b"%d" % number, 1) for number in range(20)], bytes(20))
@@ -172,7 +171,7 @@ def test_a_copy_on_disk_that_changes_after_its_check_is_not_called_verified(out,
             sink.commit()
 
 
-def test_a_lender_that_changes_is_not_copied_into_a_verified_file(out):
+def test_a_basis_file_that_changes_is_not_copied_into_a_verified_file(out):
     (out / "a").write_bytes(DATA[:400] + bytes(50))
     with prepared(out, ONE, overwrite=True) as (sink, candidates):
         fill(sink, candidates, DATA)

@@ -88,11 +88,11 @@ def test_keys_that_will_not_do(tmp_path):
 
 
 def test_an_older_transfer_does_not_replace_a_newer_ones_names():
-    succession = RollbackGuard()
+    guard = RollbackGuard()
     for transfer in ("old", "other", "new", "newest"):
-        succession.enter(transfer)
+        guard.enter(transfer)
     for transfer, name in ("new", b"Site"), ("other", b"notes"), ("newest", b"site"):
-        with succession.placing(transfer, [name]):
+        with guard.placing(transfer, [name]):
             pass
-    with pytest.raises(TransferError, match="a later transfer"), succession.placing("old", [b"SITE"]):
+    with pytest.raises(TransferError, match="a later transfer"), guard.placing("old", [b"SITE"]):
         pass

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ncbroadcast.errors import Status, UsageError
-from ncbroadcast.storage import pipes
 from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.pipes import PipeSink, PipeSource
+from ncbroadcast.storage.sink.pipe import PipeSink
+from ncbroadcast.storage.source.pipe import PipeSource
 from tests.storage.support import fails, file, folder
 
 raw_or_buffered = pytest.mark.parametrize("buffering", [0, -1], ids=["raw", "buffered"])
@@ -23,7 +23,7 @@ def read(source, length):
 
 
 def test_a_stream_fills_whole_blocks_until_its_end(monkeypatch):
-    monkeypatch.setattr(pipes, "_FLUSH_SECONDS", 60)
+    monkeypatch.setattr("ncbroadcast.storage.source.pipe._FLUSH_SECONDS", 60)
     source = PipeSource(io.BytesIO(b"0123456789"), "digits")
     assert [read(source, 4) for _ in range(5)] == [b"0123", b"4567", b"89", 0, 0]
     Manifest.decode(source.manifest).require_offered(source.size)

@@ -6,7 +6,7 @@ import time
 
 from ncbroadcast import limits
 from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.sink.partials import staged_name
+from ncbroadcast.storage.sink.partial_folder import staged_name
 from tests.storage.support import deliver, file, fill, folder, prepared
 
 DATA = random.Random(0).randbytes(450)

@@ -11,19 +11,23 @@ from ncbroadcast.storage.format.manifest import Manifest
 
 VERSION = 1
 _HEAD = struct.Struct("!BII")  # version, links, sparse files
-_LINK, _SPARSE = struct.Struct("!II"), struct.Struct("!IQ")
+_LINK = struct.Struct("!II")
+_SPARSE = struct.Struct("!IQ")
 
 
 class Annex(NamedTuple):
-    links: dict[int, int]  # an entry, and the earlier one that is the same file
-    data_bytes: dict[int, int]
+    """Sent beside the manifest, whose format is fixed by the first release."""
+
+    links: dict[int, int]  # for each hard link, the earlier entry that is the same file
+    data_bytes: dict[int, int]  # for each sparse file, its size less its holes
 
     def encode(self) -> bytes:
         if not (self.links or self.data_bytes):
             return b""
         links = (_LINK.pack(*each) for each in self.links.items())
         sparse = (_SPARSE.pack(*each) for each in self.data_bytes.items())
-        return _HEAD.pack(VERSION, *map(len, self)) + zlib.compress(b"".join(chain(links, sparse)))
+        head = _HEAD.pack(VERSION, len(self.links), len(self.data_bytes))
+        return head + zlib.compress(b"".join(chain(links, sparse)))
 
     @classmethod
     def decode(cls, encoded: bytes, manifest: Manifest) -> "Annex":
@@ -33,11 +37,12 @@ class Annex(NamedTuple):
         entries = manifest.entries
         try:
             _, links, sparse = _HEAD.unpack_from(encoded)
-            middle, inflater = links * _LINK.size, zlib.decompressobj()
+            inflater = zlib.decompressobj()
+            middle = links * _LINK.size
             size = middle + sparse * _SPARSE.size
             body = inflater.decompress(encoded[_HEAD.size :], min(size, _SPARSE.size * len(entries)) + 1)
             annex = cls(dict(_LINK.iter_unpack(body[:middle])), dict(_SPARSE.iter_unpack(body[middle:])))
-            sound = (
+            valid = (
                 len(body) == size
                 and inflater.eof
                 and all(
@@ -50,7 +55,7 @@ class Annex(NamedTuple):
                 )
             )
         except (struct.error, zlib.error, IndexError):
-            sound = False
-        if not sound:
+            valid = False
+        if not valid:
             raise TransferError(Status.REFUSED, "the list of hard links and sparse files is malformed")
         return annex

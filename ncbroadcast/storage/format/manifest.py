@@ -48,11 +48,13 @@ class FileExtent(NamedTuple):
 
 
 class Manifest:
+    """The entries of a transfer. Its content is the bytes of all its files, end to end in this order."""
+
     def __init__(self, entries: Sequence[Entry]) -> None:
         self.entries = entries
         self.offsets = list(accumulate((entry.size for entry in entries), initial=0))
         self.size = self.offsets[-1]
-        self.streamed = False  # if so, its one file takes whatever comes
+        self.streamed = False  # if so, it has one file, whose size is not known
 
     @property
     def is_one_file(self) -> bool:
@@ -61,6 +63,9 @@ class Manifest:
     def path(self, index: int) -> bytes:
         entry = self.entries[index]
         return entry.name if entry.parent == TOP else self.path(entry.parent) + b"/" + entry.name
+
+    def shown(self, index: int) -> str:
+        return shown(self.path(index))
 
     def extents(self, offset: int, length: int) -> Iterator[FileExtent]:
         if self.streamed:
@@ -108,7 +113,8 @@ class Manifest:
                 raise _refusal(f"expands to over {limits.MAX_MANIFEST_EXPANDED_BYTES:,} bytes")
             if not inflater.eof or inflater.unused_data:
                 raise _refusal("is malformed")
-            columns, offset = [], 0
+            columns = []
+            offset = 0
             for code in _COLUMNS:
                 columns.append(struct.unpack_from(f"!{count}{code}", body, offset))
                 offset += struct.calcsize(f"!{count}{code}")
@@ -119,13 +125,20 @@ class Manifest:
             entries = list(map(Entry._make, rows))
         except (struct.error, zlib.error, ValueError):
             raise _refusal("is malformed") from None
-        if objection := find_objection(entries):
-            raise _refusal(objection)
+        if problem := find_problem(entries):
+            raise _refusal(problem)
         return cls(entries)
 
 
-def find_objection(entries: Sequence[Entry]) -> str | None:
-    """Why no receiver would create these entries, if none would."""
+def require_one_file(encoded: bytes, size: int | None, destination_and_cure: str) -> None:
+    manifest = Manifest.decode(encoded)
+    manifest.require_offered(size)
+    if not manifest.is_one_file:
+        raise TransferError(Status.REFUSED, f"only one file fits {destination_and_cure}")
+
+
+def find_problem(entries: Sequence[Entry]) -> str | None:
+    """What makes these entries invalid or unsafe to create, if anything does."""
     depths = {TOP: 0}
     taken: set[tuple[int, bytes]] = set()
     for index, (parent, name, mode, size, _, target) in enumerate(entries):

@@ -13,21 +13,21 @@ from typing import NamedTuple
 from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.storage.failures import failing_to, shown
+from ncbroadcast.storage.failures import failing_to
+from ncbroadcast.storage.fingerprint import fingerprint
 from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import TOP, FileExtent, Manifest
 from ncbroadcast.storage.holes import data_chunks, is_zeros
 from ncbroadcast.storage.sink import omissions
-from ncbroadcast.storage.sink.publish import Publisher, restamp
+from ncbroadcast.storage.sink.folder_plan import FolderPlan
+from ncbroadcast.storage.sink.publish import Publisher, set_mode_and_time
 from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
-from ncbroadcast.storage.sink.target import Target
-from ncbroadcast.storage.source.listing import signature
 
 _COPY_ATTEMPTS = 5  # on a share, a file that another host replaces goes stale under its reader
 
 
 class ReusedRange(NamedTuple):
-    """A range of the content that was right when it was read, at least in part, from existing files."""
+    """A range of the content that matched its digest when read, wholly or partly, from existing files."""
 
     offset: int
     length: int
@@ -35,138 +35,140 @@ class ReusedRange(NamedTuple):
 
 
 class FolderSink:
-    """Bytes that an existing file has right are borrowed from it, and all others are staged.
+    """Receives into a folder. Bytes that an existing file has right are reused, and all others are staged.
 
-    A file that is borrowed whole stays in place. If a lender changes before the commit, as when another
-    host shares the folder, the loans are checked again.
+    A file that is reused whole stays in place. If an existing file changes before the commit, as when
+    another host shares the folder, the ranges reused from it are verified again.
     """
 
-    ordered, warning = False, ""
-
-    _target: Target  # set by `prepare`, which comes before everything but `close`
+    ordered = False
+    warning = ""
+    _plan: FolderPlan  # set by `prepare`, which comes before everything but `close`
 
     def __init__(
-        self, path: str, *, overwrite: bool, owner: str = "anyone", succession: RollbackGuard | None = None
+        self, path: str, *, overwrite: bool, owner: str = "anyone", guard: RollbackGuard | None = None
     ) -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
-        self.activity, self.changed = 0, False
+        self.activity = 0
+        self.changed = False
         self.similar = Ranges()
-        self._path, self._overwrite, self._owner = path, overwrite, owner
+        self._path = path
+        self._overwrite = overwrite
+        self._owner = owner
         self._cleanup = ExitStack()
-        self._succession = succession or RollbackGuard()
-        self._succession.enter(self)
-        self._cleanup.callback(self._succession.leave, self)
+        self._guard = guard or RollbackGuard()
+        self._guard.enter(self)
+        self._cleanup.callback(self._guard.leave, self)
         self._resumable = False
-        self._borrowed: defaultdict[int, Ranges] = defaultdict(Ranges)
-        self._loans: list[ReusedRange] = []
-        self._begun: dict[int, int] = {}  # the lengths of staged files, as an earlier transfer left them
-        self._zeros: defaultdict[int, Ranges] = defaultdict(Ranges)  # where an existing file has them too
+        self._reused: defaultdict[int, Ranges] = defaultdict(Ranges)  # by file, at offsets in the file
+        self._reused_ranges: list[ReusedRange] = []  # the same bytes, with the means to verify them again
+        self._resumed_lengths: dict[int, int] = {}  # of the staged files that an earlier transfer left
+        self._zeros: defaultdict[int, Ranges] = defaultdict(Ranges)  # zeros that the existing file has too
 
     def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
         self._manifest = Manifest.decode(manifest)
         self._manifest.require_offered(size)
-        extras = Annex.decode(annex, self._manifest)
+        annexed = Annex.decode(annex, self._manifest)
         with failing_to(f"write in {self._path}"):
             out = os.open(self._path, os.O_RDONLY | os.O_DIRECTORY)
             self._cleanup.callback(os.close, out)
-            target = self._target = Target(
-                out, self._manifest, extras, overwrite=self._overwrite, owner=self._owner, tick=self._tick
+            plan = self._plan = FolderPlan(
+                out, self._manifest, annexed, self._heartbeat, overwrite=self._overwrite, owner=self._owner
             )
-            self._cleanup.callback(lambda: target.close(keep=self._resumable))
-            target.inspect()
+            self._cleanup.callback(lambda: plan.close(keep=self._resumable))
+            plan.inspect()
             if self._manifest.streamed:
-                target.staging(0).discard(0)  # what an earlier stream left is of no use
+                plan.staging(0).discard(0)  # what an earlier stream left is of no use
             return self._find_candidates()
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
-        target, extents = self._target, list(self._manifest.extents(offset, length))
+        extents = list(self._manifest.extents(offset, length))
         if all(self._needs_no_bytes(extent.entry) for extent in extents):
             return True  # nothing of it would be kept, so it need not be sent
-        own, sources = {extent[:2] for extent in extents}, map(self._source_of, extents)
-        present = [extent for extent in sources if extent.stop <= target.old_sizes.get(extent.entry, 0)]
-        unstaged = [extent for extent in present if target.staged_length(extent.entry) < extent.stop]
-        # A staged file has holes where the existing file was right, so that gets a turn even there.
-        for borrowed in [unstaged] if unstaged == present else [unstaged, present]:
-            if self._holds(ReusedRange(offset, length, is_right), {extent.entry for extent in borrowed}):
-                self._borrow(
-                    [extent for extent in borrowed if extent[:2] in own],
-                    ReusedRange(offset, length, is_right),
-                )
+        plan = self._plan
+        block = ReusedRange(offset, length, is_right)
+        sources = map(self._source_of, extents)
+        present = [extent for extent in sources if extent.stop <= plan.basis_sizes.get(extent.entry, 0)]
+        unstaged = [extent for extent in present if plan.staged_length(extent.entry) < extent.stop]
+        # Prefer staged bytes. Then try the existing files: a staged one has holes where they matched.
+        for reused in [unstaged] if unstaged == present else [unstaged, present]:
+            if self._verifies(block, {extent.entry for extent in reused}):
+                own = {(extent.entry, extent.offset) for extent in extents}  # not by way of a hard link
+                self._reuse([extent for extent in reused if (extent.entry, extent.offset) in own], block)
                 return True
-        if len(extents) == 1 and extents[0].entry in target.irreplaceable:
-            self._omit_irreplaceable(extents[0].entry)
+        if len(extents) == 1 and extents[0].entry in plan.protected:
+            self._omit_protected(extents[0].entry)
             return True
         return False
 
     def basis_files(self, offset: int, length: int) -> list[BasisFile]:
-        target, basis_files = self._target, []
+        basis_files = []
         for extent in map(self._source_of, self._manifest.extents(offset, length)):
-            index, place = extent.entry, (extent.within.start, extent.within.stop, extent.offset)
-            if index in target.omitted:
+            index = extent.entry
+            if index in self._plan.omitted:
                 continue
-            if size := target.old_sizes.get(index):
+            place = extent.within.start, extent.within.stop, extent.offset
+            if size := self._plan.basis_sizes.get(index):
                 growth = self._manifest.entries[index].size - size
-                basis_files.append(
-                    BasisFile(*place, index, size, growth, partial(self._read, index, staged=False))
-                )
-            if size := self._begun.get(index):
-                basis_files.append(
-                    BasisFile(*place, ~index, size, 0, partial(self._read, index, staged=True))
-                )
+                basis_files.append(BasisFile(*place, index, size, growth, partial(self._read, index)))
+            if size := self._resumed_lengths.get(index):
+                read = partial(self._read, index, staged=True)
+                basis_files.append(BasisFile(*place, ("staged", index), size, 0, read))
         return basis_files
 
     def write_zeros(self, offset: int, length: int) -> None:
-        target = self._target
+        plan = self._plan
         for extent in self._manifest.extents(offset, length):
             if self._needs_no_bytes(index := extent.entry):
                 continue
-            if index in target.existing and self._existing_is_zeros(index, extent.offset, extent.stop):
+            if index in plan.same_size and self._existing_is_zeros(index, extent.offset, extent.stop):
                 self._zeros[index].add(extent.offset, extent.stop)
-            elif index in target.irreplaceable:
-                self._omit_irreplaceable(index)
-            if index not in target.irreplaceable:
-                with failing_to(f"write {shown(self._manifest.path(index))}"):
-                    target.staging(index).clear(index, extent.offset, extent.stop)
+            elif index in plan.protected:
+                self._omit_protected(index)
+            if index not in plan.protected:
+                with failing_to(f"write {self._manifest.shown(index)}"):
+                    plan.staging(index).clear(index, extent.offset, extent.stop)
 
     def write(self, offset: int, data: memoryview) -> None:
-        target = self._target
+        plan = self._plan
         for extent in self._manifest.extents(offset, len(data)):
-            index, part = extent.entry, data[extent.within]
-            if self._needs_no_bytes(index):
+            if self._needs_no_bytes(index := extent.entry):
                 continue
-            if index in target.existing and self._existing_has(extent, part):
+            part = data[extent.within]
+            if index in plan.same_size and self._read(index, extent.offset, len(part)) == bytes(part):
                 is_right = partial(_has_digest, hashlib.sha256(part).digest())
-                self._borrow([extent], ReusedRange(offset + extent.within.start, len(part), is_right))
-            elif index in target.irreplaceable:
-                self._omit_irreplaceable(index)
+                self._reuse([extent], ReusedRange(offset + extent.within.start, len(part), is_right))
+            elif index in plan.protected:
+                self._omit_protected(index)
             else:
                 self._stage(index, extent.offset, part)
 
     def commit(self) -> tuple[str, ...]:
-        target, entries = self._target, self._manifest.entries
-        files = [
-            n for n, entry in enumerate(entries) if stat.S_ISREG(entry.mode) and not self._needs_no_bytes(n)
-        ]
-        unchanged = {index for index in files if index in target.existing and self._is_all_there(index)}
+        plan = self._plan
+        entries = self._manifest.entries
+        regular = (index for index, entry in enumerate(entries) if stat.S_ISREG(entry.mode))
+        files = [index for index in regular if not self._needs_no_bytes(index)]
+        unchanged = {index for index in files if index in plan.same_size and self._is_all_there(index)}
         changed = [index for index in files if index not in unchanged]
         for index in changed:
-            with failing_to(f"write {shown(self._manifest.path(index))}"):
+            with failing_to(f"write {self._manifest.shown(index)}"):
                 self._complete(index)
-        self._check_loans(unchanged)
+        self._verify_reused(unchanged)
         for index in changed:  # only now, since its mode may not let us read it again
-            with failing_to(f"write {shown(self._manifest.path(index))}"):
-                restamp(target.staging(index).descriptor(index), entries[index])
-            self._tick()
+            with failing_to(f"write {self._manifest.shown(index)}"):
+                set_mode_and_time(plan.staging(index).descriptor(index), entries[index])
+            self._heartbeat()
         with failing_to("sync the files"):
-            for staging in target.stagings.values():
+            for staging in plan.stagings.values():
                 staging.sync()
                 staging.require_ours()
         names = [entry.name for entry in entries if entry.parent == TOP]
-        with self._succession.placing(self, names):
-            Publisher(target).publish(unchanged)
-        self.changed = target.changed
-        if target.omitted:
-            raise target.omitted.failure()
+        with self._guard.placing(self, names):
+            publisher = Publisher(plan)
+            publisher.publish(unchanged)
+        self.changed = publisher.changed
+        if plan.omitted:
+            raise plan.omitted.failure()
         self.close(resumable=False)
         return tuple(os.path.join(self._path, os.fsdecode(name)) for name in names)
 
@@ -175,153 +177,149 @@ class FolderSink:
         with suppress(OSError):
             self._cleanup.close()
 
-    def _tick(self) -> None:
+    def _heartbeat(self) -> None:
+        """Shows that a long call is still at work, so that it is not taken for a hung disk."""
         self.activity += 1
 
     def _needs_no_bytes(self, index: int) -> bool:
-        return index in self._target.omitted or index in self._target.links
+        return index in self._plan.omitted or index in self._plan.links
 
     def _source_of(self, extent: FileExtent) -> FileExtent:
         """A hard link's bytes are its original's."""
-        original = self._target.links.get(extent.entry)
+        original = self._plan.links.get(extent.entry)
         return extent if original is None else extent._replace(entry=original)
 
     def _is_all_there(self, index: int) -> bool:
-        there = Ranges([*self._borrowed.get(index, ()), *self._zeros.get(index, ())])
+        there = Ranges([*self._reused.get(index, ()), *self._zeros.get(index, ())])
         return there.covers(0, self._manifest.entries[index].size)
 
     def _find_candidates(self) -> Ranges:
-        target, candidates, offsets = self._target, Ranges(), self._manifest.offsets
+        """The content that may be here already. Also notes what is `similar`, and so worth a search."""
+        plan = self._plan
+        candidates = Ranges()
         for index, entry in enumerate(self._manifest.entries):
-            start, stop = offsets[index], offsets[index + 1]
+            start, stop = self._manifest.offsets[index : index + 2]
             if self._needs_no_bytes(index):
                 candidates.add(start, stop)
-                if index in target.links and target.old_sizes.get(target.links[index]):
+                if index in plan.links and plan.basis_sizes.get(plan.links[index]):
                     self.similar.add(start, stop)
             elif entry.size:
-                old, begun = target.old_sizes.get(index, 0), target.staged_length(index)
-                candidates.add(start, min(stop, start + max(old, begun)))
-                self.similar.add(start, stop if old else min(stop, start + begun))
-                if begun:
-                    self._begun[index] = begun
+                old = plan.basis_sizes.get(index, 0)
+                resumed = plan.staged_length(index)
+                candidates.add(start, min(stop, start + max(old, resumed)))
+                self.similar.add(start, stop if old else min(stop, start + resumed))
+                if resumed:
+                    self._resumed_lengths[index] = resumed
         return candidates
 
-    def _read(self, index: int, offset: int, length: int, *, staged: bool) -> bytes:
+    def _read(self, index: int, offset: int, length: int, *, staged: bool = False) -> bytes:
         with suppress(OSError):
             if staged:
-                return self._target.staging(index).read(index, offset, length)
-            with self._target.tree.opened(index) as descriptor:
+                return self._plan.staging(index).read(index, offset, length)
+            with self._plan.tree.opened(index) as descriptor:
                 return os.pread(descriptor, length, offset)
         return b""
 
     def _existing_is_zeros(self, index: int, start: int, stop: int) -> bool:
-        with suppress(OSError), self._target.tree.opened(index) as descriptor:
+        with suppress(OSError), self._plan.tree.opened(index) as descriptor:
             for _, chunk in data_chunks(descriptor, start, stop):
-                self._tick()
+                self._heartbeat()
                 if not is_zeros(chunk):
                     return False
             return True
         return False
 
-    def _borrow(self, extents: list[FileExtent], loan: ReusedRange) -> None:
+    def _reuse(self, extents: list[FileExtent], reused: ReusedRange) -> None:
         for extent in extents:
-            self._borrowed[extent.entry].add(extent.offset, extent.stop)
+            self._reused[extent.entry].add(extent.offset, extent.stop)
         if extents:
-            self._loans.append(loan)
+            self._reused_ranges.append(reused)
 
-    def _holds(self, loan: ReusedRange, from_existing: Container[int]) -> bool:
+    def _verifies(self, reused: ReusedRange, from_existing: Container[int]) -> bool:
         """Whether a range is right, when read from some existing files and otherwise from staging."""
-        data = bytearray(loan.length)
+        data = bytearray(reused.length)
         try:
-            for index, start, within in map(
-                self._source_of, self._manifest.extents(loan.offset, loan.length)
-            ):
+            for extent in self._manifest.extents(reused.offset, reused.length):
+                index, start, within = self._source_of(extent)
                 if index in from_existing:
-                    with self._target.tree.opened(index) as descriptor:
+                    with self._plan.tree.opened(index) as descriptor:
                         os.preadv(descriptor, [memoryview(data)[within]], start)
-                elif index in self._target.omitted or not self._target.staged_length(index):
+                elif index in self._plan.omitted or not self._plan.staged_length(index):
                     return False
                 else:
-                    descriptor = self._target.staging(index).descriptor(index)
+                    descriptor = self._plan.staging(index).descriptor(index)
                     os.preadv(descriptor, [memoryview(data)[within]], start)
         except OSError:
             return False
-        return loan.is_right(data)
-
-    def _existing_has(self, extent: FileExtent, part: memoryview) -> bool:
-        return self._read(extent.entry, extent.offset, len(part), staged=False) == bytes(part)
+        return reused.is_right(data)
 
     def _stage(self, index: int, offset: int, data: memoryview) -> None:
-        with failing_to(f"write {shown(self._manifest.path(index))}"):
-            staging = self._target.staging(index)
+        with failing_to(f"write {self._manifest.shown(index)}"):
+            staging = self._plan.staging(index)
             try:
                 staging.write(index, offset, data)
             except OSError as error:
                 if error.errno != errno.EFBIG:
                     raise
-                self._target.omitted.add(index, omissions.Cause.of("write", error))
-                self._target.give_up_if_nothing_is_left()
+                self._plan.omit(index, omissions.Cause.of("write", error))
 
-    def _omit_irreplaceable(self, index: int) -> None:
-        cause = self._target.irreplaceable[index]
+    def _omit_protected(self, index: int) -> None:
+        cause = self._plan.protected[index]
         try:
-            with self._target.tree.opened(index):
+            with self._plan.tree.opened(index):
                 pass
-        except OSError:  # it may be the same, for all that this user can tell
+        except OSError:  # we cannot read it, so we cannot say that it differs
             cause = omissions.UNREADABLE if cause is omissions.DIFFERENT else cause
-        self._target.omitted.add(index, cause)
-        self._target.give_up_if_nothing_is_left()
+        self._plan.omit(index, cause)
 
     def _complete(self, index: int) -> None:
         """Gives a staged file the parts that were found in the existing one, and its final length."""
         for attempts_left in reversed(range(_COPY_ATTEMPTS)):
             try:
-                self._copy_borrowed(index)
+                self._copy_reused(index)
                 break
             except OSError as error:
                 if error.errno not in (errno.ESTALE, errno.ENOENT) or not attempts_left:
                     raise
-        staging = self._target.staging(index)
         if not self._manifest.streamed:
-            size = self._manifest.entries[index].size
-            if staging.lengths.get(index, 0) != size:
-                os.ftruncate(staging.descriptor(index), size)
-                staging.lengths[index] = size
-        self._tick()
+            self._plan.staging(index).set_length(index, self._manifest.entries[index].size)
+        self._heartbeat()
 
-    def _copy_borrowed(self, index: int) -> None:
-        if self._borrowed.get(index):
-            staging = self._target.staging(index)
-            with self._target.tree.opened(index) as existing:
-                for start, stop in self._borrowed[index]:
+    def _copy_reused(self, index: int) -> None:
+        if self._reused.get(index):
+            staging = self._plan.staging(index)
+            with self._plan.tree.opened(index) as existing:
+                for start, stop in self._reused[index]:
                     staging.clear(index, start, stop)
                     for offset, chunk in data_chunks(existing, start, stop):
                         staging.write(index, offset, chunk)
-                        self._tick()
+                        self._heartbeat()
 
-    def _check_loans(self, unchanged: set[int]) -> None:
-        """Where a lender's metadata has changed, its bytes decide."""
-        target, doubtful = self._target, set()
-        for index in unchanged.union(index for index, parts in self._borrowed.items() if parts):
-            if index not in target.omitted:
-                with failing_to(f"look at {shown(self._manifest.path(index))}"):
-                    found = target.tree.existing(index)
+    def _verify_reused(self, unchanged: set[int]) -> None:
+        """Verifies again what was reused from any file whose fingerprint has changed since the plan."""
+        plan = self._plan
+        doubtful = set()
+        for index in unchanged.union(index for index, parts in self._reused.items() if parts):
+            if index not in plan.omitted:
+                with failing_to(f"look at {self._manifest.shown(index)}"):
+                    found = plan.tree.existing(index)
                 if index in unchanged and (not found or found.st_size != self._manifest.entries[index].size):
                     raise self._changed_here(index)
-                if not found or signature(found) != target.seen[index]:
+                if not found or fingerprint(found) != plan.fingerprints[index]:
                     doubtful.add(index)
         for index in doubtful & unchanged:
             if not all(self._existing_is_zeros(index, *run) for run in self._zeros.get(index, ())):
                 raise self._changed_here(index)
-        in_place = unchanged | {index for index in target.existing if index in target.omitted}
-        for loan in self._loans if doubtful else ():
-            lenders = doubtful.intersection(extent.entry for extent in self._manifest.extents(*loan[:2]))
-            if lenders and not self._holds(loan, in_place):
-                raise self._changed_here(min(lenders))
-            self._tick()
+        in_place = unchanged | {index for index in plan.same_size if index in plan.omitted}
+        for reused in self._reused_ranges if doubtful else ():
+            extents = self._manifest.extents(reused.offset, reused.length)
+            suspects = doubtful.intersection(extent.entry for extent in extents)
+            if suspects and not self._verifies(reused, in_place):
+                raise self._changed_here(min(suspects))
+            self._heartbeat()
 
     def _changed_here(self, index: int) -> TransferError:
-        name = shown(self._manifest.path(index))
+        name = self._manifest.shown(index)
         return TransferError(Status.IO_ERROR, f"{name} was changed here during the transfer: send it again")
 
 

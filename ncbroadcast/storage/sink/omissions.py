@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.failures import describe, shown
+from ncbroadcast.storage.failures import describe
 from ncbroadcast.storage.format.manifest import Manifest
 
 _MOST_DETAILS = 1000
-_ROOM_FOR_COUNT = 30  # bytes of a reason
+_ROOM_FOR_COUNT = 30  # bytes that a reason keeps free for "(and N more)"
 # These are about the whole disk, so the next entry would fare no better.
 _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.ENOTCONN, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 class Cause(NamedTuple):
+    """Why an entry is left out."""
+
     status: str
     sentence: str  # with {} for the path
 
@@ -38,7 +40,7 @@ TOO_LARGE = Cause(Status.TOO_LARGE, "{} is too large here: use a file system tha
 
 
 class Omissions:
-    """What is inside an omitted folder is omitted with it, and is not named."""
+    """The omitted entries, with their causes. What is in an omitted folder is omitted too, but not named."""
 
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
@@ -74,16 +76,18 @@ class Omissions:
     def failure(self) -> TransferError:
         """The reason explains the first and names as many others as fit. The details explain each."""
         first, *others = omitted = sorted(self._causes)
-        reason, named = self._sentence(first, self._causes[first]), 0
+        reason = self._sentence(first, self._causes[first])
+        named = 0
         for index in others:
-            more = (", " if named else "; also left out: ") + shown(self._manifest.path(index))
+            more = (", " if named else "; also left out: ") + self._manifest.shown(index)
             if len((reason + more).encode()) > limits.MAX_REASON_BYTES - _ROOM_FOR_COUNT:
                 break
-            reason, named = reason + more, named + 1
+            reason += more
+            named += 1
         if named < len(others):
             reason += f" (and {len(others) - named:,} more)"
         details = [self._sentence(index, self._causes[index]) for index in omitted[:_MOST_DETAILS]]
         return TransferError(self._causes[first].status, reason, details if others else ())
 
     def _sentence(self, index: int, cause: Cause) -> str:
-        return cause.sentence.replace("{}", shown(self._manifest.path(index)), 1)
+        return cause.sentence.replace("{}", self._manifest.shown(index), 1)

@@ -3,19 +3,17 @@
 import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.failures import shown
 
 
 class RollbackGuard:
-    """Of the transfers under way into one folder. Their jobs may run on different threads."""
+    """Orders the transfers under way into one folder. Their jobs may run on different threads."""
 
     def __init__(self) -> None:
-        self._overtaken: dict[
-            object, set[str]
-        ] = {}  # in the order of their starts: what later ones have placed
+        # For each transfer, in order of starting: the names that later ones have placed.
+        self._overtaken: dict[object, set[str]] = {}
         self._placing = threading.Lock()
 
     def enter(self, transfer: object) -> None:
@@ -26,14 +24,14 @@ class RollbackGuard:
 
     @contextmanager
     def placing(self, transfer: object, names: Collection[bytes]) -> Iterator[None]:
-        """Surrounds the placing of these top-level names."""
+        """Hold this while placing these top-level names. Raises if a later transfer has placed one."""
         folded = {name.decode(errors="replace").casefold(): name for name in names}  # as some disks do
         with self._placing:
             for name in self._overtaken[transfer].intersection(folded):
                 reason = f"a later transfer has delivered {shown(folded[name])} meanwhile: send this again"
                 raise TransferError(Status.REFUSED, reason)
-            for _, overtaken in takewhile(
-                lambda each: each[0] is not transfer, list(self._overtaken.items())
-            ):
+            for other, overtaken in list(self._overtaken.items()):
+                if other is transfer:
+                    break
                 overtaken.update(folded)
             yield

@@ -1,4 +1,4 @@
-"""A command's output as a source. Unlike a pipe's end, its exit status says whether that was all."""
+"""A command's output as a source. Unlike with a pipe, its exit status tells if the output is complete."""
 
 import shutil
 import signal
@@ -10,18 +10,19 @@ import psutil
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.failures import failing_to
-from ncbroadcast.storage.pipes import PipeSource, StreamSource
+from ncbroadcast.storage.source.pipe import PipeSource, StreamSource
 
 _EXIT_POLL_SECONDS = 0.2
 _STOP_TIMEOUT = 1.0
 
 
 class CommandSource(StreamSource):
-    """The command starts at the first read, when receivers are there to take its output."""
+    """Runs a shell command and reads its output. It starts at the first read, once receivers have joined."""
 
     def __init__(self, command: str, name: str) -> None:
         super().__init__(name)
-        self._command, self._name = command, name
+        self._command = command
+        self._name = name
         self._running: tuple[subprocess.Popen[bytes], PipeSource] | None = None
 
     def read(self, offset: int, buffer: memoryview) -> int | None:
@@ -41,17 +42,19 @@ class CommandSource(StreamSource):
         """Ends the command, and all of its pipeline, if it still runs."""
         if self._running is None:
             return
-        process, family = self._running[0], []
+        process, _ = self._running
+        pipeline = []
         if process.poll() is None:
             with suppress(psutil.Error):
-                family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-        for each in family:
+                shell = psutil.Process(process.pid)
+                pipeline = [shell, *shell.children(recursive=True)]
+        for each in pipeline:
             with suppress(psutil.Error):
                 each.terminate()
         cast(BinaryIO, process.stdout).close()
         with suppress(subprocess.TimeoutExpired):
             process.wait(_STOP_TIMEOUT)
-        for each in family:
+        for each in pipeline:
             with suppress(psutil.Error):
                 each.kill()
         process.poll()

@@ -19,20 +19,19 @@ class Exclusions:
             if not core:
                 raise UsageError(f"--exclude takes a pattern such as '*.tmp' or cache/, not {pattern!r}")
             anchored = pattern.startswith(("/", "./"))
-            self._rules.append(
-                (pattern, re.compile(fnmatch.translate(core)), anchored, pattern.endswith("/"))
-            )
+            expression = re.compile(fnmatch.translate(core))
+            self._rules.append((pattern, expression, anchored, pattern.endswith("/")))
 
     def __bool__(self) -> bool:
         return bool(self._rules)
 
     def match(self, path: bytes, *, folder: bool) -> bool:
-        """`path` is as it would arrive. Its top may be that first name, or what is inside it."""
+        """`path` is as received. An anchored pattern may start at its first name, or at its second."""
         names = os.fsdecode(path).split("/")
         for pattern, expression, anchored, folders_only in self._rules:
-            starts = (
-                range(min(2, len(names)) if anchored else len(names)) if "/" in pattern.rstrip("/") else [-1]
-            )
+            starts = range(min(2, len(names)) if anchored else len(names))
+            if "/" not in pattern.rstrip("/"):
+                starts = range(len(names) - 1, len(names))  # only the last name
             if (folder or not folders_only) and any(expression.match("/".join(names[at:])) for at in starts):
                 self.unused.pop(pattern, None)
                 return True

@@ -11,12 +11,15 @@ from ncbroadcast.errors import Status, TransferError, UsageError
 from ncbroadcast.events import Notice
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.failures import failing_to, shown
-from ncbroadcast.storage.format.manifest import TOP, Manifest, find_objection
+from ncbroadcast.storage.fingerprint import fingerprint
+from ncbroadcast.storage.format.manifest import TOP, Manifest, find_problem
 from ncbroadcast.storage.source.exclusions import Exclusions
-from ncbroadcast.storage.source.listing import Listing, opened, signature
+from ncbroadcast.storage.source.file_list import FileList, opened
 
 
 class FileSource:
+    """Reads files as one run of bytes, in the order of the manifest, and notices those that change."""
+
     def __init__(
         self,
         paths: Sequence[str | os.PathLike[str]],
@@ -27,50 +30,49 @@ class FileSource:
         if not paths:
             raise UsageError("there is nothing to send: name a file or folder")
         self.activity = 0
-        self._doubtful: set[int] = set()
-        roots, exclusions = [os.fsencode(path) for path in paths], Exclusions(exclude)
-        listing = Listing(roots, exclusions, follow_links=follow_links)
-        self._entries, self._files = listing.entries, listing.files
+        self._doubtful: set[int] = set()  # files whose fingerprint has changed
+        roots = [os.fsencode(path) for path in paths]
+        exclusions = Exclusions(exclude)
+        file_list = FileList(roots, exclusions, follow_links=follow_links)
+        self._entries = file_list.entries
+        self._files = file_list.files
         if not self._entries:
             raise UsageError("--exclude leaves nothing to send: narrow its pattern")
-        if objection := find_objection(self._entries):
-            raise UsageError(f"what is to be sent {objection}: rename it or leave it out")
+        if problem := find_problem(self._entries):
+            raise UsageError(f"what is to be sent {problem}: rename it or leave it out")
         self._manifest = Manifest(self._entries)
-        self.manifest, self.annex = self._manifest.encode(), listing.annex.encode()
+        self.manifest = self._manifest.encode()
+        self.annex = file_list.annex.encode()
         if len(self.annex) > limits.MAX_ANNEX_BYTES:
             raise UsageError(
                 "there are too many hard links and sparse files: send them in parts, or pipe a tar"
             )
-        self.notices = list(listing.caveats.notices(self._manifest))
-        self.notices += (
-            Notice("unmatched", f"--exclude '{each}' matches nothing") for each in exclusions.unused
-        )
-        offsets, originals = (
-            self._manifest.offsets,
-            {index: index for index in listing.holes} | listing.annex.links,
-        )
+        unmatched = (Notice("unmatched", f"--exclude '{each}' matches nothing") for each in exclusions.unused)
+        self.notices = [*file_list.warnings.notices(self._manifest), *unmatched]
+        offsets = self._manifest.offsets
+        originals = {index: index for index in file_list.holes} | file_list.annex.links
         self.holes = Ranges(
             (offsets[index] + start, offsets[index] + stop)
             for index, original in originals.items()
-            for start, stop in listing.holes.get(original, ())
+            for start, stop in file_list.holes.get(original, ())
         )
         self.size: int | None = self._manifest.size
-        first = self._entries[0].name.decode(errors="backslashreplace")
-        others = sum(entry.parent == TOP for entry in self._entries) - 1
-        self.title = first + (f" and {others} more" if others else "")
-        whereabouts = b"\0".join((os.fsencode(socket.gethostname()), *map(os.path.abspath, roots)))
-        self.origin = hashlib.sha256(whereabouts).digest()[:8]
+        first, *others = (entry.name for entry in self._entries if entry.parent == TOP)
+        self.title = first.decode(errors="backslashreplace") + (f" and {len(others)} more" if others else "")
+        location = b"\0".join((os.fsencode(socket.gethostname()), *map(os.path.abspath, roots)))
+        self.origin = hashlib.sha256(location).digest()[:8]
 
     def read(self, offset: int, buffer: memoryview) -> int:
         for extent in self._manifest.extents(offset, len(buffer)):
-            path, part = self._files[extent.entry][0], buffer[extent.within]
+            path, _ = self._files[extent.entry]
+            part = buffer[extent.within]
             with failing_to(f"read {shown(path)}"):
                 try:
                     with opened(path) as descriptor:
                         count = os.preadv(descriptor, [part], extent.offset)
-                        self._compare(extent.entry, os.fstat(descriptor))
+                        self._check_status(extent.entry, os.fstat(descriptor))
                 except OSError:
-                    self._look_again(extent.entry)  # a change is the likelier cause, and explains more
+                    self._stat_again(extent.entry)  # a change is the likelier cause, and explains more
                     raise
             if count != len(part):
                 raise self.changed_at(offset + extent.within.start)
@@ -81,29 +83,28 @@ class FileSource:
         for index, (path, _) in self._files.items():
             self.activity += 1
             with failing_to(f"read {shown(path)}"):
-                self._look_again(index)
+                self._stat_again(index)
         offsets = self._manifest.offsets
         return Ranges((offsets[index], offsets[index + 1]) for index in sorted(self._doubtful))
 
     def changed_at(self, offset: int, length: int = 1) -> TransferError:
         indices = [extent.entry for extent in self._manifest.extents(offset, length)]
-        return _changed(
-            self._files[next((each for each in indices if each in self._doubtful), indices[0])][0]
-        )
+        index = next((each for each in indices if each in self._doubtful), indices[0])
+        return _changed(self._files[index][0])
 
-    def _look_again(self, index: int) -> None:
+    def _stat_again(self, index: int) -> None:
         path = self._files[index][0]
         try:
-            self._compare(index, os.stat(path))
+            self._check_status(index, os.stat(path))
         except (FileNotFoundError, NotADirectoryError):
             raise _changed(path) from None
 
-    def _compare(self, index: int, status: os.stat_result) -> None:
+    def _check_status(self, index: int, status: os.stat_result) -> None:
         path, expected = self._files[index]
         same_size = stat.S_ISREG(status.st_mode) and status.st_size == self._entries[index].size
         if not (same_size or stat.S_ISBLK(status.st_mode)):
             raise _changed(path) from None
-        if signature(status) != expected:
+        if fingerprint(status) != expected:
             self._doubtful.add(index)
 
 

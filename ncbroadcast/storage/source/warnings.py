@@ -13,17 +13,23 @@ _SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
 
 
 class SourceWarnings:
+    """Collects what the walk comes across, and sums it up in one notice of each kind."""
+
     def __init__(self) -> None:
-        self.busy_disks: list[bytes] = []
+        self._busy_disks: list[bytes] = []
         self._skipped: list[bytes] = []
         self._lost: defaultdict[str, int] = defaultdict(int)  # entries, by what they lose
-        self._first_loser = b""
-        self._user, self._group = os.geteuid(), -1
+        self._first_lost_at = b""
+        self._user = os.geteuid()
+        self._group = -1  # the first entry's group, which counts as the usual one
 
-    def skip(self, path: bytes) -> None:
+    def note_busy_disk(self, path: bytes) -> None:
+        self._busy_disks.append(path)
+
+    def note_skipped(self, path: bytes) -> None:
         self._skipped.append(path)
 
-    def note(self, path: bytes, status: os.stat_result) -> None:
+    def note_metadata(self, path: bytes, status: os.stat_result) -> None:
         if self._group < 0:
             self._group = status.st_gid
         if (status.st_uid, status.st_gid) != (self._user, self._group):
@@ -32,9 +38,9 @@ class SourceWarnings:
             self._lose("special mode bits", path)
 
     def notices(self, manifest: Manifest) -> Iterator[Notice]:
-        if self.busy_disks:
+        if self._busy_disks:
             cure = "a write to it will fail the transfer, so unmount it or send a snapshot"
-            yield Notice("in-use", f"{_some_of(self.busy_disks)} is mounted or in use: {cure}")
+            yield Notice("in-use", f"{_some_of(self._busy_disks)} is mounted or in use: {cure}")
         if self._skipped:
             yield Notice("skipped", f"devices, sockets and pipes are left out: {_some_of(self._skipped)}")
         if escaping := list(_escaping_links(manifest)):
@@ -45,18 +51,16 @@ class SourceWarnings:
             )
         if self._lost:
             lost = ", ".join(f"{what} ({count:,})" for what, count in self._lost.items())
-            yield Notice(
-                "not-kept",
-                f"these will be lost: {lost}, first at {shown(self._first_loser)}; a tar would keep them",
-            )
+            where = shown(self._first_lost_at)
+            yield Notice("not-kept", f"these will be lost: {lost}, first at {where}; a tar would keep them")
 
     def _lose(self, what: str, path: bytes) -> None:
         self._lost[what] += 1
-        self._first_loser = self._first_loser or path
+        self._first_lost_at = self._first_lost_at or path
 
 
 def _escaping_links(manifest: Manifest) -> Iterator[bytes]:
-    """Those that, at a receiver, lead to nothing of this transfer."""
+    """The symlinks that point outside what is sent."""
     tops = {entry.name for entry in manifest.entries if entry.parent == TOP}
     for index, entry in enumerate(manifest.entries):
         if entry.target:

@@ -1,4 +1,4 @@
-"""Finds a block's packets in older copies, by its sketch. This runs in jobs, one block after another."""
+"""Finds a block's packets in basis files, by the rolling hashes of its sketch, much as rsync does."""
 
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
@@ -13,14 +13,18 @@ from ncbroadcast.wire.messages import Data
 
 # Packets missing in a row that are worth looking for elsewhere. With its size unchanged, a file has
 # more likely been overwritten in places than shifted.
-_GAP_IF_RESIZED, _GAP_OTHERWISE = 2, 16
-_SEGMENT_BLOCKS, _REACH_SEGMENTS = 4, 48  # anchors are listed a segment at a time, about 280 MB each way
+_GAP_IF_RESIZED = 2
+_GAP_OTHERWISE = 16
+_SEGMENT_BLOCKS = 4  # a basis file's anchors are indexed this many blocks at a time
+_REACH_SEGMENTS = 48  # how far to look for an anchor: about 280 MB each way
 _ANCHORS_IN_SEGMENT = 128
 
 
 class Found(NamedTuple):
+    """A block as far as the basis files had it."""
+
     data: bytearray
-    right: Ranges  # of its bytes
+    right: Ranges  # the bytes of `data` that matched
     digest: bytes | None  # the block's, if all of it is right
 
     @property
@@ -28,45 +32,49 @@ class Found(NamedTuple):
         return sum(stop - start for start, stop in self.right)
 
     def as_packets(self, number: int, shape: Layout) -> Data:
-        size, view = shape.packet_size, memoryview(self.data)
+        size = shape.packet_size
+        view = memoryview(self.data)
         runs = ((-(-start // size), stop // size) for start, stop in self.right)
-        message = Data(number, shape.packets_for(len(view)), size, [])
-        message.parts.extend(
-            (first, view[first * size : stop * size]) for first, stop in runs if stop > first
-        )
-        return message
+        parts = ((first, view[first * size : stop * size]) for first, stop in runs if stop > first)
+        return Data(number, shape.packets_for(len(view)), size, list(parts))
 
 
 class Search:
-    """Looks where the last block was found, then nearby at every offset, and then wherever an anchor is."""
+    """Searches for one block after another. A shift is an offset in the old file less that in the new.
+
+    It tries the last block's shift, then every offset nearby, and then the shifts that anchors suggest.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._size = layout, layout.packet_size
-        self._shifts: dict[Hashable, int] = {}  # from the new file to the old, where the last block ended
+        self._layout = layout
+        self._size = layout.packet_size
+        self._shifts: dict[Hashable, int] = {}  # for each basis file, at the end of the last block
         self._segments: dict[tuple[Hashable, int], dict[int, int]] = {}  # the offsets of anchors, by hash
 
     def find(self, index: int, sketch: Sketch, basis_files: list[BasisFile]) -> Found:
-        length, size = self._layout.span(index)[1], self._size
-        data, missing = self._guess(length, basis_files), Ranges([(0, len(sketch.hashes))])
+        _, length = self._layout.span(index)
+        data = self._read_shifted(length, basis_files)
+        missing = Ranges([(0, len(sketch.hashes))])
         self._take_matching(data, data, missing, sketch)
         if missing and len({each.start for each in basis_files}) < len(basis_files):
-            self._take_matching(self._guess(length, basis_files[::-1]), data, missing, sketch)
+            self._take_matching(self._read_shifted(length, basis_files[::-1]), data, missing, sketch)
         for basis in reversed(basis_files):
-            self._look_around(basis, data, missing, sketch)
+            self._search_nearby(basis, data, missing, sketch)
         self._shifts = {each.file: self._shifts.get(each.file, 0) for each in basis_files[-2:]}
 
-        tail = len(sketch.hashes) * size
+        tail = len(sketch.hashes) * self._size
         if not missing:
             if digest_of(index, data) != sketch.digest:
-                data[tail:] = self._guess(length, [each for each in basis_files if each.stop > tail])[tail:]
+                last_files = [each for each in basis_files if each.stop > tail]
+                data[tail:] = self._read_shifted(length, last_files)[tail:]
             if digest_of(index, data) == sketch.digest:
                 return Found(data, Ranges([(0, length)]), sketch.digest)
         right = Ranges([(0, tail)])
         for first, stop in missing:
-            right.remove(first * size, stop * size)
+            right.remove(first * self._size, stop * self._size)
         return Found(data, right, None)
 
-    def _guess(self, length: int, basis_files: list[BasisFile]) -> bytearray:
+    def _read_shifted(self, length: int, basis_files: list[BasisFile]) -> bytearray:
         data = bytearray(length)
         for each in {each.start: each for each in basis_files}.values():
             offset = each.offset + self._shifts.get(each.file, 0)
@@ -75,23 +83,24 @@ class Search:
         return data
 
     def _take_matching(self, guess: bytearray, data: bytearray, missing: Ranges, sketch: Sketch) -> None:
-        size, hashes = self._size, sketches.hash_packets(guess, self._size)
+        size = self._size
+        hashes = sketches.hash_packets(guess, size)
         matching = [packet for packet in missing.members() if hashes[packet] == sketch.hashes[packet]]
         for first, stop in _runs(matching):
             missing.remove(first, stop)
             if guess is not data:
                 data[first * size : stop * size] = guess[first * size : stop * size]
 
-    def _look_around(self, basis: BasisFile, data: bytearray, missing: Ranges, sketch: Sketch) -> None:
-        size, margin = self._size, max(len(data) // 4, 4 * self._size)
-        inside, least = (-(-basis.start // size), basis.stop // size), _least_gap(basis)
+    def _search_nearby(self, basis: BasisFile, data: bytearray, missing: Ranges, sketch: Sketch) -> None:
+        size = self._size
+        margin = max(len(data) // 4, 4 * size)
+        inside = -(-basis.start // size), basis.stop // size  # the packets wholly within this file
+        least = _GAP_IF_RESIZED if basis.growth else _GAP_OTHERWISE
         tried: list[int] = []
         shifts = self._likely_shifts(basis, sketch, lambda: _count(missing, *inside) * size > margin)
         while any(stop - first >= least for first, stop in missing.within(*inside)):
-            shift = next(
-                (each for each in shifts if all(abs(each - old) > margin / 2 for old in tried)), None
-            )
-            if shift is None:
+            untried = (each for each in shifts if all(abs(each - old) > margin / 2 for old in tried))
+            if (shift := next(untried, None)) is None:
                 return
             tried.append(shift)
             packets = list(Ranges(missing.within(*inside)).members())
@@ -102,7 +111,7 @@ class Search:
             found = {packet: at for packet, at in zip(packets, offsets, strict=True) if at is not None}
             for packet, at in found.items():
                 data[packet * size : (packet + 1) * size] = old[at : at + size]
-                if sketch.hashes[packet] != sketch.hashes[packet - 1]:  # filler is found anywhere
+                if sketch.hashes[packet] != sketch.hashes[packet - 1]:  # a repeated packet matches anywhere
                     self._shifts[basis.file] = start + at - origin - packet * size
             for run in _runs(list(found)):
                 missing.remove(*run)
@@ -116,9 +125,8 @@ class Search:
         anchors = {hashed: origin + at for at, hashed in sketch.anchors if basis.start <= at < basis.stop}
         length = _SEGMENT_BLOCKS * self._layout.capacity
         centre = (basis.offset + last) // length
-        near = range(
-            max(0, centre - _REACH_SEGMENTS), min(centre + _REACH_SEGMENTS, basis.size // length) + 1
-        )
+        end = min(centre + _REACH_SEGMENTS, basis.size // length) + 1
+        near = range(max(0, centre - _REACH_SEGMENTS), end)
         for segment in sorted(near, key=lambda each: abs(each - centre)) if basis.growth else ():
             if not (anchors and lacks_much()):
                 return
@@ -135,10 +143,6 @@ class Search:
         if len(self._segments) > 8 * _REACH_SEGMENTS:
             del self._segments[next(iter(self._segments))]
         return known
-
-
-def _least_gap(basis: BasisFile) -> int:
-    return _GAP_IF_RESIZED if basis.growth else _GAP_OTHERWISE
 
 
 def _count(members: Ranges, start: int, stop: int) -> int:

@@ -1,4 +1,4 @@
-"""Finds the names that a file system refuses, or takes for the same, by asking it. Inodes prove nothing."""
+"""Finds the names that a file system refuses, or takes for the same, by trying them on it."""
 
 import errno
 import os
@@ -7,24 +7,25 @@ import string
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 
 from ncbroadcast.storage.format.manifest import Entry
 from ncbroadcast.storage.sink import omissions
 from ncbroadcast.storage.sink.omissions import Cause
-from ncbroadcast.storage.sink.tree import FOLDER_FLAGS, Tree, open_regular
+from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, OutputTree, open_regular
 
 _PORTABLE = frozenset(string.ascii_letters + string.digits + "._-")
 _PORTABLE_LENGTH = 100
 _PORTABLE_SIZE = (1 << 31) - 1
 _REFUSALS = (errno.EINVAL, errno.EILSEQ, errno.ENOENT, errno.ENAMETOOLONG, errno.EPERM, errno.EACCES)
 _NO_SYMLINKS = (errno.EPERM, errno.ENOSYS, errno.ENOTSUP, errno.EACCES, errno.EINVAL, errno.EIO)
-_REHEARSAL = "rehearsal"
+_SCRATCH = "probe"
 _REMEMBERED_LISTINGS = 128
 
 
 def folded(name: bytes) -> bytes:
-    """The same for names that some file system takes for one: by case, accents' encoding or a last dot."""
+    """Equal for names that some file system confuses: by case, Unicode form, or a trailing dot or space."""
     if name.isascii():
         return name.lower().rstrip(b". ")
     text = unicodedata.normalize("NFKD", os.fsdecode(name)).upper().casefold()
@@ -54,16 +55,15 @@ class FilesystemProbe:
     def __init__(self, staging: int) -> None:
         self._staging = staging
         self._characters = set(_PORTABLE)
-        self._longest, self._largest = _PORTABLE_LENGTH, _PORTABLE_SIZE
-        self._symlinks: bool | None = None
-        self._hard_links: bool | None = None
+        self._longest = _PORTABLE_LENGTH
+        self._largest = _PORTABLE_SIZE
 
-    def objection(self, entry: Entry, lookalikes: list[bytes]) -> Cause | None:
-        if entry.target and not self._takes_symlinks():
+    def check(self, entry: Entry, lookalikes: list[bytes]) -> Cause | None:
+        if entry.target and not self._takes_symlinks:
             return omissions.NO_SYMLINKS
         characters = set(os.fsdecode(entry.name))
-        proven = characters <= self._characters and len(entry.name) <= self._longest
-        if proven and entry.size <= self._largest and not lookalikes and entry.name[-1] not in b". ":
+        known_good = characters <= self._characters and len(entry.name) <= self._longest
+        if known_good and entry.size <= self._largest and not lookalikes and entry.name[-1] not in b". ":
             return None
         with self._scratch() as folder:
             for name in lookalikes:
@@ -71,42 +71,40 @@ class FilesystemProbe:
             if cause := _try_to_create(entry.name, entry.size, folder):
                 return cause
         self._characters |= characters
-        self._longest, self._largest = max(self._longest, len(entry.name)), max(self._largest, entry.size)
+        self._longest = max(self._longest, len(entry.name))
+        self._largest = max(self._largest, entry.size)
         return None
 
+    @cached_property
     def _takes_symlinks(self) -> bool:
-        if self._symlinks is None:
-            with self._scratch() as folder:
-                try:
-                    os.symlink("target", "link", dir_fd=folder)
-                    self._symlinks = True
-                except OSError as error:
-                    if error.errno not in _NO_SYMLINKS:
-                        raise
-                    self._symlinks = False
-        return self._symlinks
+        with self._scratch() as folder:
+            try:
+                os.symlink("target", "link", dir_fd=folder)
+            except OSError as error:
+                if error.errno not in _NO_SYMLINKS:
+                    raise
+                return False
+        return True
 
+    @cached_property
     def takes_hard_links(self) -> bool:
-        if self._hard_links is None:
-            with self._scratch() as folder:
-                _try_to_create(b"file", 0, folder)
-                try:
-                    os.link("file", "link", src_dir_fd=folder, dst_dir_fd=folder)
-                    self._hard_links = True
-                except OSError:
-                    self._hard_links = False
-        return self._hard_links
+        with self._scratch() as folder:
+            _try_to_create(b"file", 0, folder)
+            with suppress(OSError):
+                os.link("file", "link", src_dir_fd=folder, dst_dir_fd=folder)
+                return True
+        return False
 
     @contextmanager
     def _scratch(self) -> Iterator[int]:
-        shutil.rmtree(_REHEARSAL, ignore_errors=True, dir_fd=self._staging)  # a crash may have left it
-        os.mkdir(_REHEARSAL, 0o700, dir_fd=self._staging)
-        folder = os.open(_REHEARSAL, FOLDER_FLAGS, dir_fd=self._staging)
+        shutil.rmtree(_SCRATCH, ignore_errors=True, dir_fd=self._staging)  # a crash may have left it
+        os.mkdir(_SCRATCH, 0o700, dir_fd=self._staging)
+        folder = os.open(_SCRATCH, FOLDER_FLAGS, dir_fd=self._staging)
         try:
             yield folder
         finally:
             os.close(folder)
-            shutil.rmtree(_REHEARSAL, ignore_errors=True, dir_fd=self._staging)
+            shutil.rmtree(_SCRATCH, ignore_errors=True, dir_fd=self._staging)
 
 
 def _try_to_create(name: bytes, size: int, folder: int) -> Cause | None:
@@ -125,24 +123,23 @@ def _try_to_create(name: bytes, size: int, folder: int) -> Cause | None:
     return None
 
 
-class Listings:
-    """The last word on collisions, as names are placed: rules can differ by folder, or be unknown to us."""
+class CollisionCheck:
+    """Checks for collisions again as names are placed: rules can differ by folder, or be unknown to us."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: OutputTree) -> None:
         self._tree = tree
         self._names: dict[int, set[bytes]] = {}
 
-    def is_anothers(self, entry: Entry, placed_lookalikes: list[bytes]) -> bool:
-        """Whether what answers to an entry's name is really some other entry."""
+    def collides(self, entry: Entry, placed_lookalikes: list[bytes]) -> bool:
+        """Whether the file found under an entry's name is really another entry, by the folder's listing."""
         needed = {entry.name, *placed_lookalikes}
         if not placed_lookalikes and entry.name in self._names.get(entry.parent, ()):
             return False
         if len(self._names) >= _REMEMBERED_LISTINGS:
             self._names.clear()
-        listed = self._names[entry.parent] = set(
-            map(os.fsencode, os.listdir(self._tree.folder(entry.parent)))
-        )
+        names = os.listdir(self._tree.folder(entry.parent))
+        listed = self._names[entry.parent] = set(map(os.fsencode, names))
         if needed <= listed:
             return False
-        # Alone of its kind, it may be there from before in another spelling.
+        # With no lookalike in this transfer, it may be an older copy under another spelling, which is fine.
         return bool(placed_lookalikes) or folded(entry.name) not in map(folded, listed)

@@ -1,41 +1,21 @@
-"""A block device as a transfer's destination, written in place, and what a source needs to know of one."""
+"""A block device as a transfer's destination, written in place."""
 
-import errno
-import fcntl
 import os
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 
 from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.platform.block_devices import is_read_only, zero_out
+from ncbroadcast.platform.filesystems import release_cache
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.storage.descriptors import write_all
 from ncbroadcast.storage.failures import failing_to
-from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.holes import CHUNK_BYTES, write_all
-from ncbroadcast.storage.volumes import release_cache
+from ncbroadcast.storage.format.manifest import require_one_file
+from ncbroadcast.storage.holes import CHUNK_BYTES
 
-_BLKROGET, _BLKZEROOUT = 0x125E, 0x127F
-_ZEROING_STEP = 64 << 20
+_ZEROING_STEP = 64 << 20  # small enough that a slow disk still shows activity
 _ALIGNMENT = 1 << 16  # a multiple of any sector and page
-_SECTORS_WRITTEN, _SECTORS_DISCARDED = 6, 13  # columns of the kernel's statistics
-
-
-def sectors_written(device: int) -> int:
-    """Rises with any write, which the node's times do not. 0 if the system does not say."""
-    with suppress(OSError), open(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat") as statistics:
-        columns = statistics.read().split()
-        return sum(int(columns[at]) for at in (_SECTORS_WRITTEN, _SECTORS_DISCARDED) if at < len(columns))
-    return 0
-
-
-def is_in_use(path: bytes | str) -> bool:
-    """Whether it, or a part of it, is mounted or belongs to swap, RAID or a volume group."""
-    try:
-        os.close(os.open(path, os.O_RDONLY | os.O_EXCL | os.O_NONBLOCK))
-    except OSError as error:
-        return error.errno == errno.EBUSY
-    return False
 
 
 def require_writable(path: str) -> None:
@@ -46,22 +26,21 @@ def require_writable(path: str) -> None:
 
 
 class DeviceSink:
-    """Takes one file or stream. The disk is its own resume state: what has the sender's digest is kept."""
+    """Writes one file or stream to a disk. To resume, it keeps the blocks that match their digests."""
 
     ordered = False
 
     def __init__(self, path: str) -> None:
-        self.activity, self.changed, self.warning = 0, False, ""
+        self.activity = 0
+        self.changed = False
+        self.warning = ""
         self.similar = Ranges()
-        self._path, self._descriptor, self._size = path, -1, 0
+        self._path = path
+        self._descriptor = -1
+        self._size = 0
 
     def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
-        listed = Manifest.decode(manifest)
-        listed.require_offered(size)
-        if not listed.is_one_file:
-            raise TransferError(
-                Status.REFUSED, "only one file fits a disk: send an image, or receive into a folder"
-            )
+        require_one_file(manifest, size, "a disk: send an image, or receive into a folder")
         self._descriptor = _open_exclusively(self._path)  # so that nobody can mount it meanwhile
         with failing_to(f"read {self._path}"):
             self._size = os.lseek(self._descriptor, 0, os.SEEK_END)
@@ -85,14 +64,18 @@ class DeviceSink:
         release_cache(self._descriptor, offset, len(data))
 
     def write_zeros(self, offset: int, length: int) -> None:
-        stop, self.changed = offset + length, True
+        self.changed = True
+        stop = offset + length
         first = min(stop, offset + -offset % _ALIGNMENT)
         last = max(first, stop - stop % _ALIGNMENT)
         with failing_to(f"write {self._path}"):
             for start in range(first, last, _ZEROING_STEP):
-                self._zero_out(start, min(last, start + _ZEROING_STEP))
-            self._fill(offset, first)
-            self._fill(last, stop)
+                end = min(last, start + _ZEROING_STEP)
+                if not zero_out(self._descriptor, start, end):
+                    self._fill_with_zeros(start, end)
+                self.activity += 1
+            self._fill_with_zeros(offset, first)
+            self._fill_with_zeros(last, stop)
 
     def commit(self) -> tuple[str, ...]:
         with failing_to(f"sync {self._path}"):
@@ -112,19 +95,11 @@ class DeviceSink:
             raise TransferError(Status.NO_SPACE, reason)
 
     def _read(self, offset: int, length: int) -> bytes:
-        with suppress(OSError):  # a bad sector may take a write
+        with suppress(OSError):  # an unreadable sector counts as different, and writing it may mend it
             return os.pread(self._descriptor, length, offset)
         return b""
 
-    def _zero_out(self, start: int, stop: int) -> None:
-        """Unlike a discard, this promises zeros. The disk does it by itself if it can."""
-        try:
-            fcntl.ioctl(self._descriptor, _BLKZEROOUT, struct.pack("QQ", start, stop - start))
-        except OSError:
-            self._fill(start, stop)
-        self.activity += 1
-
-    def _fill(self, start: int, stop: int) -> None:
+    def _fill_with_zeros(self, start: int, stop: int) -> None:
         for offset in range(start, stop, CHUNK_BYTES):
             write_all(self._descriptor, bytes(min(CHUNK_BYTES, stop - offset)), offset)
 
@@ -132,10 +107,7 @@ class DeviceSink:
 def _open_exclusively(path: str) -> int:
     with failing_to(f"write {path}"):
         descriptor = os.open(path, os.O_RDWR | os.O_EXCL)
-        read_only = False
-        with suppress(OSError):
-            read_only = any(fcntl.ioctl(descriptor, _BLKROGET, bytes(4)))
-        if read_only:
+        if is_read_only(descriptor):
             os.close(descriptor)
             raise TransferError(Status.IO_ERROR, f"{path} is read-only: unlock it, or choose another --out")
         return descriptor

@@ -3,34 +3,35 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 
+from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Manifest
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _ENTER = stat.S_IRUSR | stat.S_IXUSR
 
 
-class Tree:
-    """Walks by descriptor, a name at a time. The folders of the last walk stay open for the next.
+class OutputTree:
+    """Opens entries by descriptor, a name at a time. The folders of the last walk stay open for the next.
 
-    An earlier transfer may have left modes that shut us out, such as a read-only folder's. Those are
-    unlocked when they are in the way, and locked again afterwards.
+    An earlier transfer may have left modes that shut us out, such as a read-only folder's. We then grant
+    ourselves access, and restore the mode on closing.
     """
 
     def __init__(self, root: int, manifest: Manifest, *, overwrite: bool) -> None:
-        self._entries, self._overwrite = manifest.entries, overwrite
+        self._entries = manifest.entries
+        self._overwrite = overwrite
         self._open = {TOP: root}
-        self.unlocked: dict[int, int] = {}  # folders, and the modes that they had
+        self._original_modes: dict[int, int] = {}  # of the folders that we have granted ourselves access to
 
     def folder(self, index: int) -> int:
         if index not in self._open:
             entry = self._entries[index]
             parent = self.folder(entry.parent)
-            self.close(below=entry.parent)
+            self._close_below(entry.parent)
             if os.stat(entry.name, dir_fd=parent, follow_symlinks=False).st_mode & _ENTER != _ENTER:
-                self.unlock(index)
+                self.grant_access(index)
             self._open[index] = os.open(entry.name, FOLDER_FLAGS, dir_fd=parent)
         return self._open[index]
 
@@ -44,50 +45,54 @@ class Tree:
                 return None
             raise
 
-    @contextmanager
-    def opened(self, index: int) -> Iterator[int]:
-        """For reading."""
+    def is_same_symlink(self, index: int) -> bool:
+        entry = self._entries[index]
+        return os.readlink(entry.name, dir_fd=self.folder(entry.parent)) == entry.target
+
+    def opened(self, index: int) -> AbstractContextManager[int]:
+        """Opens an existing file for reading, even one of ours whose mode forbids that."""
         entry = self._entries[index]
         try:
-            descriptor = open_descriptor(entry.name, os.O_RDONLY, self.folder(entry.parent))
+            return open_regular(entry.name, os.O_RDONLY, self.folder(entry.parent))
         except PermissionError:
             status = self.existing(index)
-            if not (status and status.st_nlink == 1 and self.may_unlock(index, status)):
+            if not (status and status.st_nlink == 1 and self.may_chmod(index, status)):
                 raise
             self._chmod(index, status.st_mode | stat.S_IRUSR)
             try:
-                descriptor = open_descriptor(entry.name, os.O_RDONLY, self.folder(entry.parent))
+                return open_regular(entry.name, os.O_RDONLY, self.folder(entry.parent))
             finally:
                 self._chmod(index, status.st_mode)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
 
-    def may_unlock(self, index: int, status: os.stat_result) -> bool:
+    def may_chmod(self, index: int, status: os.stat_result) -> bool:
         """Whether its mode is ours to set: it is the one that we would give it, or we may overwrite."""
         mode = self._entries[index].mode
         ours = status.st_uid == os.geteuid() and stat.S_IFMT(status.st_mode) == stat.S_IFMT(mode)
         return ours and (self._overwrite or status.st_mode & PERMISSIONS == mode & PERMISSIONS)
 
-    def unlock(self, index: int) -> bool:
-        """Gives us full access to a folder until `lock_again`, and says whether that changed anything."""
+    def grant_access(self, index: int) -> bool:
+        """Gives us full access to a folder until `close`, and says whether that changed anything."""
         status = None if index == TOP else self.existing(index)
-        if not status or status.st_mode & stat.S_IRWXU == stat.S_IRWXU or not self.may_unlock(index, status):
+        if not status or status.st_mode & stat.S_IRWXU == stat.S_IRWXU or not self.may_chmod(index, status):
             return False
         self._chmod(index, status.st_mode | stat.S_IRWXU)
-        self.unlocked.setdefault(index, status.st_mode)
+        self._original_modes.setdefault(index, status.st_mode)
         return True
 
-    def lock_again(self) -> None:
-        # Deepest first. Reaching one may unlock its parents anew, and those then follow.
-        while self.unlocked:
-            for index in sorted(self.unlocked, reverse=True):
-                with suppress(OSError):
-                    self._chmod(index, self.unlocked.pop(index))
+    def keep_mode(self, index: int) -> None:
+        """The caller is setting this folder's final mode, so `close` must not restore the old one."""
+        self._original_modes.pop(index, None)
 
-    def close(self, below: int = TOP) -> None:
-        while (deepest := next(reversed(self._open))) != below:
+    def close(self) -> None:
+        # Restore the deepest first. Reaching one may need access to its parents again, which then follow.
+        while self._original_modes:
+            for index in sorted(self._original_modes, reverse=True):
+                with suppress(OSError):
+                    self._chmod(index, self._original_modes.pop(index))
+        self._close_below(TOP)
+
+    def _close_below(self, index: int) -> None:
+        while (deepest := next(reversed(self._open))) != index:
             os.close(self._open.pop(deepest))
 
     def _chmod(self, index: int, mode: int) -> None:
@@ -106,10 +111,5 @@ def open_descriptor(name: bytes, flags: int, folder: int) -> int:
     return descriptor
 
 
-@contextmanager
-def open_regular(name: bytes, flags: int, folder: int) -> Iterator[int]:
-    descriptor = open_descriptor(name, flags, folder)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+def open_regular(name: bytes, flags: int, folder: int) -> AbstractContextManager[int]:
+    return closing(open_descriptor(name, flags, folder))

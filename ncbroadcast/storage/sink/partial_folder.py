@@ -19,11 +19,12 @@ from contextlib import suppress
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, Manifest
-from ncbroadcast.storage.sink.tree import FOLDER_FLAGS, open_regular
+from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, open_regular
 
 LOCAL_OWNER = "local"  # of every partial folder on a file system that no other host has
 
-_PREFIX, _FIRST_PREFIX = (os.fsdecode(RESERVED_PREFIX) + version for version in ("v2-", "v1-"))
+_PREFIX = os.fsdecode(RESERVED_PREFIX) + "v2-"
+_V1_PREFIX = os.fsdecode(RESERVED_PREFIX) + "v1-"
 _STAGED_NAME = re.compile("[0-9a-f]{32}")
 _OWNER_IN_NAME = re.compile(r"\.(\w+)(-\d+)?$")
 _ALTERNATIVES = 64  # for the same files arriving more than once at a time
@@ -39,20 +40,24 @@ def is_staged_name(name: str) -> bool:
 
 
 class PartialFolder:
-    def __init__(self, home: int, manifest: Manifest, owner: str) -> None:
-        self._owner, self._token = owner, os.urandom(8)
-        self._home = os.dup(home)
-        key = hashlib.sha256(b"/" * manifest.streamed + manifest.entries[0].name).hexdigest()[:16]
+    """Claims a hidden folder in `parent` for a transfer's unfinished files, and prunes stale ones."""
+
+    def __init__(self, parent: int, manifest: Manifest, owner: str) -> None:
+        self._owner = owner
+        self._token = os.urandom(8)
+        self._parent = os.dup(parent)
+        stream_mark = b"/" if manifest.streamed else b""
+        key = hashlib.sha256(stream_mark + manifest.entries[0].name).hexdigest()[:16]
         try:
             self._name, self.descriptor = self._claim(_PREFIX + key)
         except BaseException:
-            os.close(self._home)
+            os.close(self._parent)
             raise
         self._migrate(manifest)
         self._prune()
 
     def is_still_ours(self) -> bool:
-        """A host that is like this one in every way would take the same folder, and leave its own token."""
+        """False if it is gone, or if a host with the same owner name has claimed it and left its token."""
         with suppress(FileNotFoundError), open_regular(_CLAIM, os.O_RDONLY, self.descriptor) as claim:
             return os.read(claim, 64) == self._token
         return False
@@ -60,43 +65,39 @@ class PartialFolder:
     def close(self, *, keep: bool) -> None:
         with suppress(OSError):
             if self.is_still_ours() and not (keep and any(map(is_staged_name, os.listdir(self.descriptor)))):
-                shutil.rmtree(self._name, dir_fd=self._home)
+                shutil.rmtree(self._name, dir_fd=self._parent)
         os.close(self.descriptor)
-        os.close(self._home)
+        os.close(self._parent)
 
     def _claim(self, stem: str) -> tuple[str, int]:
         for attempt in range(_ALTERNATIVES):
             suffix = f"-{attempt}" if attempt else ""
             name = f"{stem}.{self._owner}{suffix}"
             with suppress(FileExistsError):
-                os.mkdir(name, 0o700, dir_fd=self._home)
+                os.mkdir(name, 0o700, dir_fd=self._parent)
             if (folder := self._lock(name)) is not None:
-                self._mark(name, folder)
+                self._write_token(name, folder)
                 return name, folder
         raise TransferError(Status.REFUSED, "too many receivers are writing these files into one folder")
 
     def _migrate(self, manifest: Manifest) -> None:
         """Moves in the files of format 1. Of several hosts, only one can rename each."""
-        earlier = [name for _, name in self._list_partials() if name.startswith(_FIRST_PREFIX)]
+        earlier = [name for _, name in self._list_partials() if name.startswith(_V1_PREFIX)]
         entries = manifest.entries if earlier else ()
         shape = b"".join(b"%d/%b/%d/" % (entry.parent, entry.name, entry.size) for entry in entries)
-        stem = _FIRST_PREFIX + hashlib.sha256(shape).hexdigest()[:16]
+        stem = _V1_PREFIX + hashlib.sha256(shape).hexdigest()[:16]
         for name in earlier:
             if name.startswith(stem) and (folder := self._lock(name)) is not None:
                 with suppress(OSError):
                     for file in os.listdir(folder):
                         if file.isdecimal() and int(file) < len(entries):
-                            os.rename(
-                                file,
-                                staged_name(manifest, int(file)),
-                                src_dir_fd=folder,
-                                dst_dir_fd=self.descriptor,
-                            )
-                    shutil.rmtree(name, dir_fd=self._home)
+                            staged = staged_name(manifest, int(file))
+                            os.rename(file, staged, src_dir_fd=folder, dst_dir_fd=self.descriptor)
+                    shutil.rmtree(name, dir_fd=self._parent)
                 os.close(folder)
                 return
 
-    def _mark(self, name: str, folder: int) -> None:
+    def _write_token(self, name: str, folder: int) -> None:
         try:
             with suppress(FileNotFoundError):
                 os.unlink(_CLAIM, dir_fd=folder)
@@ -105,14 +106,14 @@ class PartialFolder:
         except OSError:
             with suppress(OSError):
                 os.unlink(_CLAIM, dir_fd=folder)
-                os.rmdir(name, dir_fd=self._home)
+                os.rmdir(name, dir_fd=self._parent)
             os.close(folder)
             raise
 
     def _lock(self, name: str) -> int | None:
         """The folder, if it is one and no other transfer on this host is using it."""
         try:
-            folder = os.open(name, FOLDER_FLAGS, dir_fd=self._home)
+            folder = os.open(name, FOLDER_FLAGS, dir_fd=self._parent)
         except OSError:
             return None
         try:
@@ -122,8 +123,8 @@ class PartialFolder:
             return None
         except OSError:
             pass  # some network file systems cannot lock folders
-        with suppress(OSError):  # its last user may have removed it while we reached for the lock
-            if os.path.samestat(os.fstat(folder), os.stat(name, dir_fd=self._home, follow_symlinks=False)):
+        with suppress(OSError):  # its last user may have removed it between our open and our lock
+            if os.path.samestat(os.fstat(folder), os.stat(name, dir_fd=self._parent, follow_symlinks=False)):
                 return folder
         os.close(folder)
         return None
@@ -134,15 +135,16 @@ class PartialFolder:
         for touched, name in sorted(self._list_partials(), reverse=True):
             owner = _OWNER_IN_NAME.search(name)
             is_ours = owner is None or owner[1] == self._owner
-            ours += is_ours
+            if is_ours:
+                ours += 1
             surplus = is_ours and ours > limits.MAX_STALE_PARTIALS
             stale = surplus or time.time() - touched > limits.STALE_PARTIAL_SECONDS
             if stale and name != self._name and (folder := self._lock(name)) is not None:
-                shutil.rmtree(name, ignore_errors=True, dir_fd=self._home)
+                shutil.rmtree(name, ignore_errors=True, dir_fd=self._parent)
                 os.close(folder)
 
     def _list_partials(self) -> list[tuple[float, str]]:
-        with suppress(OSError), os.scandir(self._home) as listing:
-            partials = [each for each in listing if each.name.startswith((_PREFIX, _FIRST_PREFIX))]
+        with suppress(OSError), os.scandir(self._parent) as listing:
+            partials = [each for each in listing if each.name.startswith((_PREFIX, _V1_PREFIX))]
             return [(each.stat(follow_symlinks=False).st_mtime, each.name) for each in partials]
         return []
