@@ -8,6 +8,9 @@ from ncbroadcast.protocol.congestion import constants
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: rates are rates on the wire
 _REMEMBERED_BURSTS = 16_384  # several seconds even of fine ones
+_FREEZE_SECONDS = 1.0  # a wake-up that is later than this was a suspended process
+_HABIT_WAKES = 8  # lateness that this many wake-ups in a row share is made good in full
+_MAX_HABIT_SECONDS = 0.06  # but only up to this much
 
 
 class Departure(NamedTuple):
@@ -15,21 +18,23 @@ class Departure(NamedTuple):
     time: float
     total_bytes: int
     rate: float
-    small: int  # datagrams so far that held no data
-    idle: float  # the seconds so far in which there was nothing to send
+    control: int  # datagrams so far that held no data
+    app_limited: float  # the seconds so far in which there was nothing to send
     silent: float  # those, and the seconds in which too much was in flight
     accepted: float  # when the socket had taken it
     backlog: int  # bytes that were then still in this host
 
 
 class Pacer:
+    """Says when the next burst may leave, and keeps a log of departures to match reports against."""
+
     def __init__(self, now: float) -> None:
         self.ready_at = now
-        self.total_bytes = self._small = 0
+        self.total_bytes = self._control = 0
         self._log: list[Departure] = []
-        self._idle, self._idling = 0.0, True
-        self._stalled, self._stalling = 0.0, False
-        self._sleeps = deque([0.0], maxlen=constants.HABIT_WAKES)  # how late the latest wake-ups were
+        self._idle_seconds, self._idling = 0.0, True
+        self._stalled_seconds, self._stalling = 0.0, False
+        self._lateness = deque([0.0], maxlen=_HABIT_WAKES)  # how late the latest wake-ups were
 
     def record(
         self, datagrams: list[bytes], last_sequence: int, rate: float, burst: float, now: float, *, data: bool
@@ -37,33 +42,25 @@ class Pacer:
         """Accounts for datagrams sent at `rate`, in bursts of so many seconds. Gives their wire size."""
         size = sum(map(len, datagrams)) + FRAMING_BYTES * len(datagrams)
         self.total_bytes += size
-        self._small += 0 if data else len(datagrams)
+        if not data:
+            self._control += len(datagrams)
         # Time without work earns no credit, and says nothing of the link. Nor does a long freeze.
-        if self._idling or now - self.ready_at > constants.LONGEST_MEASURE:
-            self._idle += max(0.0, now - self.ready_at)
-            self.ready_at, self._idling = max(self.ready_at, now), False
+        if self._idling or now - self.ready_at > _FREEZE_SECONDS:
+            self._idle_seconds += max(0.0, now - self.ready_at)
+            self.ready_at = max(self.ready_at, now)
+            self._idling = False
         elif self._stalling:
-            self._stalled += max(0.0, now - self.ready_at)
+            self._stalled_seconds += max(0.0, now - self.ready_at)
             self.ready_at = max(self.ready_at, now)
         elif self._log and now - self._log[-1].time > burst:
-            self._sleeps.append(min(now - self.ready_at, constants.HOME_SECONDS))
-        self._stalling &= not data
-        # A host that always wakes late must make that good, or it would take its own crawl for the link's.
-        catch_up = max(constants.CATCH_UP_BURSTS * burst, min(self._sleeps))
+            self._lateness.append(min(now - self.ready_at, _MAX_HABIT_SECONDS))
+        if data:
+            self._stalling = False
+        # A host that always wakes late must catch up, or its own slowness would pass for the link's.
+        catch_up = max(constants.CATCH_UP_BURSTS * burst, min(self._lateness))
         self.ready_at = max(self.ready_at, now - catch_up) + size / rate
-        self._log.append(
-            Departure(
-                last_sequence,
-                now,
-                self.total_bytes,
-                rate,
-                self._small,
-                self._idle,
-                self._idle + self._stalled,
-                now,
-                0,
-            )
-        )
+        totals = self._control, self._idle_seconds, self._idle_seconds + self._stalled_seconds
+        self._log.append(Departure(last_sequence, now, self.total_bytes, rate, *totals, now, 0))
         if len(self._log) > _REMEMBERED_BURSTS:
             del self._log[: len(self._log) // 2]
         return size
@@ -77,6 +74,7 @@ class Pacer:
         self._stalling = True
 
     def confirm(self, backlog: int, now: float) -> None:
+        """The socket has taken the last burst, and holds `backlog` bytes."""
         self._log[-1] = Departure(*self._log[-1][:-2], now, backlog)
 
     def departure_of(self, sequence: int) -> Departure | None:
@@ -89,6 +87,5 @@ class Pacer:
             return burst
         before = self._log[position - 1]
         unsent = (burst.sequence - sequence) / (burst.sequence - before.sequence)
-        return burst._replace(
-            total_bytes=round(burst.total_bytes - unsent * (burst.total_bytes - before.total_bytes))
-        )
+        unsent_bytes = unsent * (burst.total_bytes - before.total_bytes)
+        return burst._replace(total_bytes=round(burst.total_bytes - unsent_bytes))

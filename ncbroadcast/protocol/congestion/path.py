@@ -5,194 +5,201 @@ from collections import deque
 from typing import NamedTuple
 
 from ncbroadcast.protocol.congestion import constants
-from ncbroadcast.protocol.congestion.bottleneck import Bottleneck, Observation
-from ncbroadcast.protocol.congestion.delay import Delay
-from ncbroadcast.protocol.congestion.loss import Count, Loss
+from ncbroadcast.protocol.congestion.capacity import CapacityFilter, LossObservation
+from ncbroadcast.protocol.congestion.constants import MIN_RATE, MIN_SAMPLE_SECONDS
+from ncbroadcast.protocol.congestion.delay import RttEstimator
+from ncbroadcast.protocol.congestion.loss import BIN_DATAGRAMS, LossEstimator, PacketCount
 from ncbroadcast.protocol.congestion.pacer import Departure
 from ncbroadcast.wire.messages import Report
 
+_MIN_SAMPLE_BYTES = 12_000  # a rate over fewer packets mostly measures bursts
+_MAX_SAMPLE_SECONDS = 1.0  # or a rate that has fallen far would take too long to recover
+_MAX_COMPRESSION = 2.0  # delayed reports arrive bunched: delivery is at most this many times the send rate
+_MIN_TARGET_BYTES, _MAX_TARGET_BYTES = 4_000, 32_000  # our share of a queue: at most about a TCP flow's
+_NEGLIGIBLE_LOSS = 0.01  # less is no sign of a policer
+_SIMILAR_RATES = 1.25  # bins whose rates are within this factor should lose alike
+_STEADY_ROUNDS = 20  # a capacity is expected to last for this many, so a higher one is tried about as often
+_BUCKET_BYTES, _BUCKET_SECONDS = 256_000, 1.0  # what a full token bucket may let through at any rate
 
-class Mark(NamedTuple):
-    """One report's counts, and when the newest datagram that it tells of left."""
 
-    tally: Count
-    overflows: int
+class Checkpoint(NamedTuple):
+    """One report's totals, and the departure of the newest datagram that it acknowledges."""
+
+    datagrams: PacketCount
+    overflows: int  # of the receiver's socket
     departure: Departure
     round_trip: float
 
 
-class Span(NamedTuple):
-    """What happened between two marks."""
+class RateSample(NamedTuple):
+    """What happened between two checkpoints."""
 
-    sending: float  # the rate at which it left
-    crossing: float  # the rate at which it came out, lost datagrams included
-    tally: Count
+    send_rate: float
+    delivery_rate: float  # at which it left the bottleneck, counting lost datagrams too
+    datagrams: PacketCount
     overflows: int
-    idle: bool  # whether the sender lacked work for much of it, so that its rates say little
+    app_limited: bool  # whether the sender lacked data for much of it, so that its rates say little
     seconds: float
-    small: float  # the share of its datagrams that held no data
+    control_share: float  # of its datagrams: those that held no data
 
     @classmethod
-    def between(cls, first: Mark, last: Mark) -> "Span":
+    def between(cls, first: Checkpoint, last: Checkpoint) -> "RateSample":
         size = last.departure.total_bytes - first.departure.total_bytes
         sending = max(last.departure.time - first.departure.time, constants.FINE_BURST_SECONDS)
-        # Reports that were held up arrive close together, which must not pass for any capacity.
-        crossing = max(sending + last.round_trip - first.round_trip, sending / constants.MOST_GAIN)
-        idle = last.departure.idle - first.departure.idle > max(sending, crossing) / 4
-        count = last.tally.plus(first.tally, -1)
-        small = (last.departure.small - first.departure.small) / max(1, count.sent)
+        arriving = max(sending + last.round_trip - first.round_trip, sending / _MAX_COMPRESSION)
+        app_limited = last.departure.app_limited - first.departure.app_limited > max(sending, arriving) / 4
+        count = last.datagrams.plus(first.datagrams, -1)
+        control = (last.departure.control - first.departure.control) / max(1, count.sent)
         overflows = last.overflows - first.overflows
-        return cls(size / sending, size / crossing, count, overflows, idle, sending, min(small, 1 / 2))
+        return cls(size / sending, size / arriving, count, overflows, app_limited, sending, min(control, 0.5))
 
 
-class Reading(NamedTuple):
+class PathEstimate(NamedTuple):
     """What a path's latest reports mean for the rate."""
 
     path: "Path"
-    span: Span
-    through: float  # the rate that crosses it, less the loss that seems to be ours
-    queue: float  # seconds that stand, beyond the pauses
-    target: float  # seconds that should
+    sample: RateSample
+    bandwidth: float  # the delivery rate, less the loss that our own rate seems to cause
+    queue: float  # seconds of standing queue, beyond the pauses
+    target: float  # the seconds of queue to aim for
     round: float  # seconds from a change of rate until its effect is measured
 
     @property
     def congested(self) -> bool:
-        return self.queue > self.target / 2 or self.span.overflows > 0
+        return self.queue > self.target / 2 or self.sample.overflows > 0
+
+    @property
+    def carried_rate(self) -> float:
+        return min(self.bandwidth, self.sample.send_rate)
 
 
 class Path:
-    """Measures, and decides nothing. Each report whose departure is remembered makes a mark."""
+    """Feeds one receiver's reports to the estimators of delay, loss and capacity. It decides nothing."""
 
     def __init__(self) -> None:
-        self.delay, self.loss, self.bottleneck = Delay(), Loss(), Bottleneck()
+        self.delay = RttEstimator()
+        self.loss = LossEstimator()
+        self.policer = CapacityFilter()
         self.sampled_at = -math.inf
         self.capacity = math.inf  # finite while it is congested
         self.deepest_queue = 0.0  # in bytes: the bottleneck has at least this much room
-        self._marks: deque[Mark] = deque(maxlen=256)
-        self._counted: Report | None = None
-        self._bin_start: Mark | None = None
-        self._last_bin: tuple[float, Count] = 0.0, Count()  # with its rate
-        self._delivered, self._first_bin_at = 0.0, math.inf  # bytes
-        self._lag = constants.SHORTEST_SPAN  # from sending until the news of it
+        self._checkpoints: deque[Checkpoint] = deque(maxlen=256)
+        self._last_report: Report | None = None
+        self._bin_start: Checkpoint | None = None
+        self._last_bin: tuple[float, PacketCount] = 0.0, PacketCount()  # with its rate
+        self._delivered_bytes = 0.0
+        self._first_bin_at = math.inf
+        self._feedback_delay = MIN_SAMPLE_SECONDS  # from sending a datagram until a report covers it
 
     @property
-    def latest(self) -> Mark:
-        return self._marks[-1]
+    def latest(self) -> Checkpoint:
+        return self._checkpoints[-1]
 
     @property
     def waited(self) -> float:
-        """How much longer than the least the latest round trip was."""
-        return self.latest.round_trip - self.delay.base if self._marks else 0.0
+        """How far the latest round trip was above `min_rtt`."""
+        return self.latest.round_trip - self.delay.min_rtt if self._checkpoints else 0.0
 
     def handle_report(self, report: Report, departure: Departure | None, arrived: float) -> bool:
-        """Whether there is something new to `read`."""
-        earlier = self._counted
+        """Returns whether there is something new to `read`."""
+        earlier = self._last_report
         if earlier and report.seen <= earlier.seen:
             return False
-        self._counted = report
+        self._last_report = report
         if earlier:
             sent = report.seen - earlier.seen
-            self.loss.add(Count(sent, max(0, min(sent, report.heard - earlier.heard))))
+            self.loss.add(PacketCount(sent, max(0, min(sent, report.heard - earlier.heard))))
         if departure is None:
             return False
         round_trip = max(0.0, arrived - departure.time - report.held)
-        if self._marks:
-            self._lag = max(0.9 * self._lag, arrived - self.latest.departure.time)
-        self._marks.append(Mark(self.loss.total, report.overflows, departure, round_trip))
-        at_home = departure.accepted - departure.time
+        if self._checkpoints:
+            self._feedback_delay = max(0.9 * self._feedback_delay, arrived - self.latest.departure.time)
+        self._checkpoints.append(Checkpoint(self.loss.total, report.overflows, departure, round_trip))
+        host_delay = departure.accepted - departure.time
         if departure.backlog:
-            draining = self.span(constants.SHORTEST_SPAN).crossing
-            at_home += departure.backlog / max(min(departure.rate, draining), constants.LEAST_RATE)
-        self.delay.add(departure, round_trip, at_home)
+            draining = self._latest_sample(MIN_SAMPLE_SECONDS).delivery_rate
+            host_delay += departure.backlog / max(min(departure.rate, draining), MIN_RATE)
+        self.delay.add(departure, round_trip, host_delay)
         self.sampled_at = arrived
         self._close_bin()
-        return len(self._marks) > 1
+        return len(self._checkpoints) > 1
 
     def _close_bin(self) -> None:
-        """Once enough has been sent since the last bin, its loss is put down to us or to the medium."""
-        first, last = self._bin_start or self.latest, self.latest
-        self._bin_start, span = first, Span.between(first, last)
-        queues = [max(0.0, mark.round_trip - self.delay.base - self.delay.pause) for mark in (first, last)]
-        gaps = last.departure.silent - first.departure.silent
-        working = (
-            span.seconds - max(0.0, gaps - queues[0]) + max(0.0, queues[1] - queues[0])
-        )  # the bottleneck
-        if span.tally.sent < constants.BIN_DATAGRAMS or working < max(
-            constants.SHORTEST_SPAN, self.delay.pause
-        ):
+        """Loss is counted in bins. Once one is long enough, its loss is put down to us or to the medium."""
+        first = self._bin_start = self._bin_start or self.latest
+        last, delay = self.latest, self.delay
+        sample = RateSample.between(first, last)
+        count = sample.datagrams
+        queues = [max(0.0, each.round_trip - delay.min_rtt - delay.pause) for each in (first, last)]
+        # The bottleneck was busy except in our silences, and for longer if its queue grew.
+        silence = last.departure.silent - first.departure.silent
+        busy = sample.seconds - max(0.0, silence - queues[0]) + max(0.0, queues[1] - queues[0])
+        if count.sent < BIN_DATAGRAMS or busy < max(MIN_SAMPLE_SECONDS, delay.pause):
             return
-        rate = span.sending * span.seconds / working
+        rate = sample.send_rate * sample.seconds / busy
         earlier_rate, earlier = self._last_bin
-        self._bin_start, self._last_bin = last, (rate, span.tally)
-        self._delivered += rate * working * span.tally.delivery
-        if self.loss.recent.delivery < 1 - constants.PRECISION / 4 or self.bottleneck.low < math.inf:
-            had_room = 2 * max(constants.LEAST_BYTES, max(queues) * rate) < self.deepest_queue
-            count, burstiness = span.tally, self.loss.burstiness
-            self._infer(
-                Observation(rate, count.sent, count.delivery, span.small, burstiness, had_room), working
-            )
-        like_rates = 1 / constants.GROWTH < earlier_rate / rate < constants.GROWTH
-        if earlier.sent and (like_rates or self.bottleneck.likely == math.inf):
-            self.loss.compare(span.tally, earlier)
+        self._bin_start = last
+        self._last_bin = rate, count
+        self._delivered_bytes += rate * busy * count.delivery
+        if self.loss.recent.delivery < 1 - _NEGLIGIBLE_LOSS or self.policer.low < math.inf:
+            had_room = 2 * max(constants.SMALL_BUFFER_BYTES, max(queues) * rate) < self.deepest_queue
+            control, burstiness = sample.control_share, self.loss.burstiness
+            seen = LossObservation(rate, count.sent, count.delivery, control, burstiness, had_room)
+            self._infer_capacity(seen, busy)
+        similar = 1 / _SIMILAR_RATES < earlier_rate / rate < _SIMILAR_RATES
+        if earlier.sent and (similar or self.policer.likely == math.inf):
+            self.loss.compare(count, earlier)
 
-    def _infer(self, seen: Observation, seconds: float) -> None:
+    def _infer_capacity(self, seen: LossObservation, seconds: float) -> None:
         # Where evidence comes slowly, forgetting must too, or nothing would ever be known.
-        aging = min(
-            seconds / (constants.STEADY_ROUNDS * self._lag),
-            seen.datagrams / seen.burstiness / constants.LOSS_MEMORY,
-        )
-        # An empty queue or a full token bucket lets the first bytes through at any rate.
+        evidence = seen.datagrams / seen.burstiness / constants.LOSS_MEMORY
+        aging = min(seconds / (_STEADY_ROUNDS * self._feedback_delay), evidence)
+        # The first bytes pass at any rate, so what they seemed to show is not trusted.
         self._first_bin_at = min(self._first_bin_at, self.sampled_at)
-        early = self.sampled_at - self._first_bin_at < constants.LONGEST_MEASURE + self.delay.base
-        afresh = early and self._delivered < constants.INITIAL_FLIGHT
-        self.bottleneck.observe(seen, -math.expm1(-aging), afresh=afresh)
-        self.loss.ours += seen.datagrams * (1 - seen.share_that_fits(self.bottleneck.likely))
+        early = self.sampled_at - self._first_bin_at < _BUCKET_SECONDS + self.delay.min_rtt
+        afresh = early and self._delivered_bytes < _BUCKET_BYTES
+        self.policer.observe(seen, -math.expm1(-aging), afresh=afresh)
+        self.loss.add_congestive(seen.datagrams * (1 - seen.share_that_fits(self.policer.likely)))
 
     def queue_at(self, total_bytes: int, rate: float, now: float) -> float:
         """How long all that was sent needs to leave a bottleneck of that rate."""
-        if not self._marks:
+        if not self._checkpoints:
             return 0.0
         departure = self.latest.departure
         return max(0.0, departure.time + self.waited + (total_bytes - departure.total_bytes) / rate - now)
 
-    def span(self, seconds: float, datagrams: float = 0) -> Span:
-        """The latest that is so long, or as near to it as there are marks."""
-        last = first = self._marks[-1]
-        for first in reversed(self._marks):
+    def _latest_sample(self, seconds: float) -> RateSample:
+        """Over at least so long, or as near to that as the checkpoints go back."""
+        last = first = self.latest
+        for first in reversed(self._checkpoints):
             lasts = last.departure.time - first.departure.time + max(0.0, last.round_trip - first.round_trip)
             size = last.departure.total_bytes - first.departure.total_bytes
-            if (
-                lasts >= seconds
-                and size >= constants.LEAST_BYTES
-                and last.tally.sent - first.tally.sent >= datagrams
-            ):
+            if lasts >= seconds and size >= _MIN_SAMPLE_BYTES:
                 break
-        return Span.between(first, last)
+        return RateSample.between(first, last)
 
-    def read(self, pause: float, rate: float, *, shallow: bool) -> Reading:
+    def read(self, pause: float, rate: float, *, shallow: bool) -> PathEstimate:
         """Rates are taken over two pauses, and delay is the least over one (CoDel's test)."""
-        seconds = max(constants.SHORTEST_SPAN, 2 * pause, self.delay.base / 4)
-        span = self.span(seconds)
-        if span.overflows > 0:
-            fitting = max(1 / constants.MOST_GAIN, 1 - span.overflows / max(1, span.tally.sent))
+        seconds = max(MIN_SAMPLE_SECONDS, 2 * pause, self.delay.min_rtt / 4)
+        sample = self._latest_sample(seconds)
+        if sample.overflows > 0:  # slow to what the receiver read, but by no more than half
+            fitting = max(0.5, 1 - sample.overflows / max(1, sample.datagrams.sent))
         else:
-            fitting = min(1.0, self.bottleneck.likely / span.crossing)
-        through = max(span.crossing * fitting, constants.LEAST_RATE)
+            fitting = min(1.0, self.policer.likely / sample.delivery_rate)
+        bandwidth = max(sample.delivery_rate * fitting, MIN_RATE)
 
-        least = self.delay.least(max(constants.SHORTEST_SPAN, pause))
-        queue = max(0.0, least - pause)
-        self.deepest_queue = max(self.deepest_queue, queue * span.crossing * span.tally.delivery)
+        excess = self.delay.least_excess(max(MIN_SAMPLE_SECONDS, pause))
+        queue = max(0.0, excess - pause)
+        self.deepest_queue = max(self.deepest_queue, queue * sample.delivery_rate * sample.datagrams.delivery)
         # A full queue drops packets and grows no longer, so the target stays well inside it.
-        target_bytes = min(constants.QUEUE_BYTES, max(constants.LEAST_BYTES / 3, self.deepest_queue / 2))
+        target_bytes = min(_MAX_TARGET_BYTES, max(_MIN_TARGET_BYTES, self.deepest_queue / 2))
         noise = constants.FINE_BURST_SECONDS if shallow else constants.NOISE_SECONDS
-        draining = max(through, rate) if span.idle else through
+        draining = max(bandwidth, rate) if sample.app_limited else bandwidth
         target = max(2 * noise, target_bytes / draining)
 
-        measuring = max(seconds, constants.QUEUE_BYTES / max(draining, rate / constants.MOST_GAIN))
-        measuring = min(
-            measuring, constants.LONGEST_MEASURE
-        )  # or a rate that has fallen far would stay there
-        reading = Reading(self, span, through, queue, target, self.delay.base + least + measuring)
-        if reading.congested or not span.idle:
-            self.capacity = through if reading.congested or fitting < 1 else math.inf
-        return reading
+        measuring = min(_MAX_SAMPLE_SECONDS, max(seconds, _MAX_TARGET_BYTES / max(draining, rate / 2)))
+        round_seconds = self.delay.min_rtt + excess + measuring
+        estimate = PathEstimate(self, sample, bandwidth, queue, target, round_seconds)
+        if estimate.congested or not sample.app_limited:
+            self.capacity = bandwidth if estimate.congested or fitting < 1 else math.inf
+        return estimate

@@ -71,12 +71,12 @@ class RouteProbe:
         path = member.path
         if self.stage is Stage.TIMING and report.echo:
             _, offers, held = report.echo
-            rate = self._train_rate(offers - self._probed[1], arrived - held - path.delay.base)
+            rate = self._train_rate(offers - self._probed[1], arrived - held - path.delay.min_rtt)
             self.unicast_rate = max(self.unicast_rate, rate)
         elif self.stage is Stage.COMPARING and path.latest.departure.time >= self._since:
             departure = path.latest.departure
             probes = (departure.total_bytes - self._bytes_since) / PROBE_BYTES
-            rate = self._train_rate(probes, departure.time + path.latest.round_trip - path.delay.base)
+            rate = self._train_rate(probes, departure.time + path.latest.round_trip - path.delay.min_rtt)
             self._group_train_rate = max(self._group_train_rate, rate * path.loss.recent.delivery)
 
     def advance(

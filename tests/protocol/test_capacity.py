@@ -6,7 +6,7 @@ from statistics import mean
 
 import pytest
 
-from ncbroadcast.protocol.congestion.bottleneck import Bottleneck, Ceiling, Observation
+from ncbroadcast.protocol.congestion.capacity import CapacityFilter, LossObservation, ProbingCeiling
 
 CAPACITY, FASTEST = 1e6, 8e6
 DATAGRAMS = 200
@@ -14,15 +14,17 @@ DATAGRAMS = 200
 
 def rates_sent(capacities, deliveries, seed):
     """One observation for each capacity and delivery, by a sender that would go at FASTEST if it could."""
-    chance, bottleneck, ceiling = random.Random(seed), Bottleneck(), Ceiling()
+    chance, bottleneck, ceiling = random.Random(seed), CapacityFilter(), ProbingCeiling()
     rates = [FASTEST]
     for step, (capacity, delivery) in enumerate(zip(capacities, deliveries, strict=True)):
         rate = rates[-1]
         heard = sum(chance.random() < delivery * min(1, capacity / rate) for _ in range(DATAGRAMS))
-        seen = Observation(rate, DATAGRAMS, heard / DATAGRAMS, small=0, burstiness=1, had_room=False)
+        seen = LossObservation(
+            rate, DATAGRAMS, heard / DATAGRAMS, control_share=0, burstiness=1, had_room=False
+        )
         bottleneck.observe(seen, 0.02, afresh=step == 0)
         in_reach = bottleneck.likely < 1.25 * rate
-        rates.append(min(FASTEST, 2 * rate, ceiling.over(bottleneck, 1.5, step, in_reach=in_reach)))
+        rates.append(min(FASTEST, 2 * rate, ceiling.update(bottleneck, 1.5, step, in_reach=in_reach)))
     return rates
 
 
