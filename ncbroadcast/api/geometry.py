@@ -33,7 +33,7 @@ def choose_geometry(
     *,
     sealed: bool,
 ) -> Geometry:
-    """As asked for, or the largest that fit."""
+    """Checks the sizes that were given, and picks the others to fit the channel's MTU."""
     most = scheme.max_packets or limits.MAX_BLOCK_PACKETS
     require_between("--block-packets", block_packets, 1, most, "in this scheme" if scheme.max_packets else "")
     few = scheme == Coding() and receivers is not None and receivers <= _FEW

@@ -88,13 +88,13 @@ async def send_live(
     loop, gathered = asyncio.get_running_loop(), asyncio.Event()
     sender = LiveSender(settings, os.urandom, loop.time())
 
-    with SenderSockets(selector, ttl) as station:
+    with SenderSockets(selector, ttl) as sockets:
         inlet = udp.open_input(feed, selector, interface) if isinstance(feed, udp.UdpAddress) else feed
         if isinstance(inlet, Endpoint):
-            station.enter_context(inlet.socket)
-        for event in (*opening_events(selector, key, sending=True), *station.notices()):
+            sockets.enter_context(inlet.socket)
+        for event in (*opening_events(selector, key, sending=True), *sockets.notices()):
             on_event(event)
-        driver = station.drive(sender, sender.move_to)
+        driver = sockets.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
         driver.alongside(_feed(inlet, sender, driver, gathered if receivers else None, wait))
         async with aclosing(driver.events()) as events:

@@ -57,10 +57,8 @@ async def push(
     """
     require_between("--wait", wait, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
     fleet = _Fleet(_plan(hosts, ssh, remote), wait, on_event)
-    key, group = (
-        os.urandom(KEY_BYTES),
-        f"239.{192 + secrets.randbelow(4)}.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}",
-    )
+    key = os.urandom(KEY_BYTES)
+    group = f"239.{192 + secrets.randbelow(4)}.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
     towards = None if interface else await in_background(partial(_first_address, list(fleet.remotes)))
     selector = InterfaceSelector(group, port or DEFAULT_PORT, interface, towards)
     senders = [each.interface.address for each in selector.to_answer()]
@@ -98,7 +96,7 @@ async def push(
                 passphrase=passphrase,
                 on_event=watch,
                 start=fleet.gathered,
-                stop=fleet.hopeless,
+                stop=fleet.aborted,
             )
         if on_complete is not None:
             await fleet.await_hooks(summary)
@@ -110,11 +108,12 @@ async def push(
 
 
 class _Fleet:
-    """Each host is awaited until it has joined or ended, or for `wait` seconds after its login began."""
+    """Starts and ends the remote receivers. Each has `wait` seconds from its login to join."""
 
     def __init__(self, launches: list[Launch], wait: float, on_event: Callable[[Event], object]) -> None:
         self.remotes = {name: remote for each in launches for name, remote in each.remotes.items()}
-        self.gathered, self.hopeless = asyncio.Event(), asyncio.Event()
+        self.gathered = asyncio.Event()  # every host has joined or failed
+        self.aborted = asyncio.Event()  # every host has failed, or the user has stopped the push
         self._launches, self._wait, self._on_event = launches, wait, on_event
         self._joined = {name: asyncio.Event() for name in self.remotes}
         self._awaited = set(self.remotes)
@@ -127,7 +126,7 @@ class _Fleet:
     def launch(self, orders: Orders, stop: asyncio.Event | None) -> None:
         async def pass_on(stop: asyncio.Event) -> None:
             await stop.wait()
-            self.hopeless.set()
+            self.aborted.set()
 
         self._watchers = [asyncio.create_task(self._attend(each, orders)) for each in self._launches]
         if stop:
@@ -140,7 +139,7 @@ class _Fleet:
     async def await_hooks(self, summary: Summary) -> None:
         for peer in summary.receivers:
             if peer.status == Status.VERIFIED and peer.name in self.remotes:
-                await _first_of(self.remotes[peer.name].ended, self.hopeless)
+                await _first_of(self.remotes[peer.name].ended, self.aborted)
 
     async def dismiss(self) -> None:
         for watcher in self._watchers:
@@ -150,7 +149,7 @@ class _Fleet:
         await asyncio.gather(*self._processes)
 
     def account(self, summary: Summary) -> Summary:
-        """The sender's summary, with what only the hosts' own words can tell."""
+        """The sender's summary, with the reasons that only the remote processes gave."""
 
         def explained(peer: Peer) -> Peer:
             if peer.status == Status.ABSENT:
@@ -163,7 +162,8 @@ class _Fleet:
 
     async def _attend(self, launch: Launch, orders: Orders) -> None:
         async with self._logins:
-            dismissed, name = asyncio.Event(), None if launch.labelled else next(iter(launch.remotes))
+            dismissed = asyncio.Event()
+            name = None if launch.labelled else next(iter(launch.remotes))
             self._dismissals.append(dismissed)
             self._processes.append(
                 asyncio.create_task(launch.run(orders._replace(name=name).encode(), dismissed))
@@ -179,19 +179,17 @@ class _Fleet:
         with suppress(TimeoutError):
             await asyncio.wait_for(_first_of(joined, remote.ended), self._wait)
         if not joined.is_set():
-            if remote.logged_in.is_set() and not remote.ended.is_set():
+            if remote.ended.is_set():
+                cause = remote.cause
+            elif remote.logged_in.is_set():
                 cause = f"its ncb-recv was not heard within {self._wait:g} s: let UDP port {port} in here"
             else:
-                cause = (
-                    remote.cause
-                    if remote.ended.is_set()
-                    else f"it did not answer the login within {self._wait:g} s"
-                )
+                cause = f"it did not answer the login within {self._wait:g} s"
             self._causes[remote.name] = cause
             self._on_event(Peer(remote.name, "", str(Status.ABSENT), cause, 0, 0.0, False))
         self._awaited.remove(remote.name)
         if not self._awaited:
-            (self.hopeless if len(self._causes) == len(self.remotes) else self.gathered).set()
+            (self.aborted if len(self._causes) == len(self.remotes) else self.gathered).set()
         return joined.is_set()
 
 
@@ -218,7 +216,7 @@ def _plan(hosts: str | Sequence[str] | None, ssh: str | None, program: str) -> l
 
 
 def _first_address(names: list[str]) -> str | None:
-    """Of another host, which shows the interface to use. A name may be only an alias of ssh's."""
+    """The address of some remote host, to pick the interface by. An ssh alias may not resolve."""
     for name in names[:3]:
         with suppress(OSError, ValueError):
             if not (address := socket.gethostbyname(name)).startswith("127."):
@@ -227,7 +225,7 @@ def _first_address(names: list[str]) -> str | None:
 
 
 def _free_port(address: str) -> int:
-    """The usual one if it can be had, since firewalls are opened for that."""
+    """The default port if it is free, since firewalls are opened for that."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         try:
             probe.bind((address, DEFAULT_PORT))

@@ -114,14 +114,14 @@ async def send(
         cpu_clock=time.thread_time,
     )
 
-    with SenderSockets(selector, ttl) as station:
+    with SenderSockets(selector, ttl) as sockets:
         if isinstance(opened, CommandSource):
-            station.callback(opened.close)
-        caveats = opened.notices if isinstance(opened, FileSource) else ()
-        for event in (*opening_events(selector, key, sending=True), *station.notices(), *caveats):
+            sockets.callback(opened.close)
+        warnings = opened.notices if isinstance(opened, FileSource) else ()
+        for event in (*opening_events(selector, key, sending=True), *sockets.notices(), *warnings):
             on_event(event)
         sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
-        driver = station.drive(sender, sender.move_to)
+        driver = sockets.drive(sender, sender.move_to)
         driver.when(start, sender.request_start)
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:

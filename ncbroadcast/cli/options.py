@@ -37,10 +37,8 @@ class GroupedHelp(TyperCommand):
         panels: dict[str, list[tuple[str, str]]] = {}
         for parameter in (each for each in self.params if not getattr(each, "hidden", False)):
             if isinstance(parameter, TyperOption):
-                panel, names = (
-                    parameter.rich_help_panel or "Options",
-                    parameter.opts + parameter.secondary_opts,
-                )
+                panel = parameter.rich_help_panel or "Options"
+                names = parameter.opts + parameter.secondary_opts
                 term = ", ".join(names) + ("" if parameter.is_flag else f" {parameter.make_metavar(ctx)}")
             else:
                 panel, term = "Arguments", parameter.human_readable_name
@@ -63,7 +61,8 @@ def channel(group: str, port: int) -> tuple[str, int]:
     match = re.fullmatch(r"\[(.*)\](?::(.*))?|([^:]*):([^:]*)", group)
     if match is None:
         return group, port
-    address, own = match[1] or match[3] or "", match[4] if match[2] is None else match[2]
+    address = match[1] or match[3] or ""
+    own = match[4] if match[2] is None else match[2]
     if own is None:
         return address, port
     if not (own.isascii() and own.isdigit() and len(own) < 6 and 0 < int(own) < 65_536):

@@ -2,62 +2,23 @@
 
 from typing import Annotated
 
-import typer
-
+from ncbroadcast.cli.options import option
 from ncbroadcast.coding.schemes import SCHEMES
 
 PANEL = "Coding"
 
 SchemeOption = Annotated[
-    str,
-    typer.Option(
-        "--scheme",
-        metavar="NAME",
-        help=f"How losses are repaired: {', '.join(SCHEMES)}.",
-        envvar="NCB_SCHEME",
-        rich_help_panel=PANEL,
-    ),
+    str, option("--scheme", "NAME", f"How losses are repaired: {', '.join(SCHEMES)}.", PANEL)
 ]
-GOption = Annotated[
-    str | None,
-    typer.Option(
-        "-g",
-        metavar="SIZE",
-        help="Sub-generation size for subgen and classic: 4, all, half, or one for each, as in 2,1,all.",
-        show_default="half",
-        envvar="NCB_G",
-        rich_help_panel=PANEL,
-    ),
-]
+_G = "Sub-generation size for subgen and classic: 4, all, half, or one for each, as in 2,1,all."
+GOption = Annotated[str | None, option("-g", "SIZE", _G, PANEL, show_default="half")]
+_PARTITION = "How coding sets are grouped: smart or direct."
 PartitionOption = Annotated[
-    str | None,
-    typer.Option(
-        "--partition",
-        metavar="NAME",
-        help="How coding sets are grouped: smart or direct.",
-        show_default="smart",
-        envvar="NCB_PARTITION",
-        rich_help_panel=PANEL,
-    ),
+    str | None, option("--partition", "NAME", _PARTITION, PANEL, show_default="smart")
 ]
+_STRATEGY = "Send all sub-generations in each round (semi-online), or finish one at a time (sequential)."
 StrategyOption = Annotated[
-    str | None,
-    typer.Option(
-        "--strategy",
-        metavar="NAME",
-        help="Send all sub-generations in each round (semi-online), or finish one at a time (sequential).",
-        show_default="semi-online",
-        envvar="NCB_STRATEGY",
-        rich_help_panel=PANEL,
-    ),
+    str | None, option("--strategy", "NAME", _STRATEGY, PANEL, show_default="semi-online")
 ]
-MergeOption = Annotated[
-    bool | None,
-    typer.Option(
-        "--merge/--no-merge",
-        help="Join sub-generations that no receiver needs both of (semi-online only).",
-        show_default="merge",
-        envvar="NCB_MERGE",
-        rich_help_panel=PANEL,
-    ),
-]
+_MERGE = "Join sub-generations that no receiver needs both of (semi-online only)."
+MergeOption = Annotated[bool | None, option("--merge/--no-merge", None, _MERGE, PANEL, show_default="merge")]

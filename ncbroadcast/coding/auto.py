@@ -46,7 +46,7 @@ class Auto:
         if not self._loss:
             self._loss = min(sfm.wmax / self._packets, HIGHEST_LOSS)
             self._allowance = TOLERANCE * (self._packets + sfm.wmax / (1 - self._loss))
-        if sfm.wmax == 1:  # one XOR is as good as RLNC's one packet, whatever the budget
+        if sfm.wmax == 1:  # nobody wants two packets, so one XOR serves all
             return [Mix(sfm.wanted, xor=True)]
 
         rlnc = self._rlnc.next_round(wants)

@@ -21,6 +21,8 @@ def fewest_sets(sfm: SFM, known: Sequence[int], work_limit: int) -> tuple[list[i
 
 
 class _Search:
+    """One search for fewer coding sets. `best` is valid even if it runs out of work."""
+
     def __init__(self, sfm: SFM, known: Sequence[int], work_limit: int) -> None:
         self.best = list(known)
         self._sfm = sfm

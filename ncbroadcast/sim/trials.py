@@ -74,10 +74,10 @@ def compare(
     seeds = random.Random(setting.seed)
     samples: list[list[tuple[int, float, int]]] = [[] for _ in schemes]
     for _ in range(setting.trials):
-        trace = _Trace(setting, seeds)
-        heard = None if setting.lossless_repair else trace.heard
+        erasures = _Erasures(setting, seeds)
+        heard = None if setting.lossless_repair else erasures.heard
         for scheme, rows in zip(chosen, samples, strict=True):
-            outcome = repair(scheme, setting.packets, trace.wants, heard, setting.packet_size)
+            outcome = repair(scheme, setting.packets, erasures.wants, heard, setting.packet_size)
             rows.append((outcome.transmissions, outcome.delay, outcome.rounds))
         if on_trial:
             on_trial()
@@ -91,7 +91,7 @@ def compare(
     ]
 
 
-class _Trace:
+class _Erasures:
     """Every receiver's erasures in one trial, drawn as far as any scheme asks."""
 
     def __init__(self, setting: Setting, seeds: random.Random) -> None:

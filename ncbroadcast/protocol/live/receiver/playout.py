@@ -12,16 +12,17 @@ _BOOKKEEPING = 200  # bytes for each thing that is held
 _MOST_PIECES = 1200  # of one datagram, in the smallest packets
 
 
-class _Whole(NamedTuple):
+class _Assembled(NamedTuple):
     stop: int  # the number of the piece after its last
     deadline: float
     data: bytes | None  # None if it was passed on already, or came too late
 
 
 class Playout:
-    """All before the piece `cursor` is settled. A gap holds up a later datagram until that one is due.
+    """A jitter buffer: a datagram waits behind a gap until that is repaired, or its own deadline comes.
 
-    What is missed is counted from the sender's own count, which also covers what was never heard of.
+    Pieces before `cursor` are delivered or given up. Misses are worked out from the sender's count of
+    datagrams, which also covers those of which nothing arrived.
     """
 
     def __init__(
@@ -31,17 +32,17 @@ class Playout:
         self.passed = self.bytes = self.missed = 0
         self._deliver, self._ordered = deliver, ordered
         self._pieces: dict[int, Piece] = {}  # of datagrams that are not whole
-        self._wholes: dict[int, _Whole] = {}
+        self._assembled: dict[int, _Assembled] = {}
         self._waiting: list[int] = []  # a heap of their first pieces
         self._held_bytes = 0
-        self._uncounted: list[int] = []  # a heap of the first pieces of those passed on lately
+        self._uncounted: list[int] = []  # a heap of the first pieces of those passed on since `settle`
         self._first_datagram = datagrams
 
     def deadline(self) -> float:
-        return self._wholes[self._waiting[0]].deadline if self._waiting else math.inf
+        return self._assembled[self._waiting[0]].deadline if self._waiting else math.inf
 
     def put(self, number: int, piece: Piece, time_left: float, now: float) -> None:
-        if number < self.cursor or number in self._wholes:
+        if number < self.cursor or number in self._assembled:
             return
         first, stop, data = number, number + 1, piece.data
         if not (piece.first and piece.last):
@@ -56,8 +57,8 @@ class Playout:
             kept = data
         if first == self.cursor:
             self.cursor = stop
-        elif first > self.cursor and first not in self._wholes:
-            self._wholes[first] = _Whole(stop, now + time_left, kept)
+        elif first > self.cursor and first not in self._assembled:
+            self._assembled[first] = _Assembled(stop, now + time_left, kept)
             self._held_bytes += _BOOKKEEPING + len(kept or b"")
             heapq.heappush(self._waiting, first)
         if self._waiting and (self._waiting[0] <= self.cursor or self._held_bytes > limits.MAX_LIVE_BYTES):
@@ -66,17 +67,17 @@ class Playout:
     def release(self, now: float) -> None:
         while self._waiting:
             first = self._waiting[0]
-            stop, deadline, data = self._wholes[first]
+            stop, deadline, data = self._assembled[first]
             if first > self.cursor and now < deadline and self._held_bytes <= limits.MAX_LIVE_BYTES:
                 return
-            del self._wholes[heapq.heappop(self._waiting)]
+            del self._assembled[heapq.heappop(self._waiting)]
             self._held_bytes -= _BOOKKEEPING + len(data or b"")
             self.cursor = max(self.cursor, stop)
             if data is not None:
                 self._pass_on(first, data)
 
     def settle(self, piece: int, datagrams: int, now: float) -> None:
-        """Nothing more will come of the first so many datagrams, which end before that piece."""
+        """Gives up on all before `piece`. The sender had sent `datagrams` datagrams by then."""
         self.cursor = max(self.cursor, piece)
         self.release(now)
         for number in [each for each in self._pieces if each < self.cursor]:
@@ -87,7 +88,8 @@ class Playout:
 
     def _pass_on(self, first: int, data: bytes) -> None:
         if self._deliver(data):
-            self.passed, self.bytes = self.passed + 1, self.bytes + len(data)
+            self.passed += 1
+            self.bytes += len(data)
             heapq.heappush(self._uncounted, first)
             if len(self._uncounted) * _BOOKKEEPING > limits.MAX_LIVE_BYTES:
                 heapq.heappop(self._uncounted)
