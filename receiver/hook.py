@@ -16,7 +16,7 @@ _STOP_TIMEOUT = 5.0
 
 
 class Hook:
-    """No shell is involved, and paths are absolute, so a name can be neither a command nor an option."""
+    """Runs the command. With no shell and absolute paths, a file's name cannot act as code or an option."""
 
     def __init__(self, command: str, report: Callable[[Notice], None]) -> None:
         try:

@@ -110,8 +110,10 @@ def ncb_recv(
 ) -> None:
     """Receive what ncb-send sends, transfer after transfer."""
     if orders := read_orders() if pushed else None:
-        out, once, on_complete = ".", True, orders.on_complete or on_complete
-        json, quiet, verbose = True, True, False
+        out = "."
+        on_complete = orders.on_complete or on_complete
+        once = json = quiet = True
+        verbose = False
     display = ReceiverDisplay(json=json, quiet=quiet, verbose=verbose)
     group, port = shared.channel(group, port)
     common: dict[str, Any] = {
@@ -182,7 +184,8 @@ async def _serve(
     daemon: bool,
     pushed: bool,
 ) -> int:
-    signals, verified = Signals(), False
+    signals = Signals()
+    verified = False
     if pushed:
         stop_when_input_ends(signals.stop)
     async for event in events(stop=signals.stop):
@@ -200,7 +203,8 @@ async def _serve(
 async def _play(
     items: Callable[..., AsyncIterator[bytes | Event]], display: ReceiverDisplay, *, once: bool
 ) -> int:
-    signals, gave_up = Signals(), False
+    signals = Signals()
+    gave_up = False
     async for event in items(stop=signals.stop):
         assert not isinstance(event, bytes)  # they go to --out
         signals.handle_event(event)

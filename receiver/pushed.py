@@ -12,7 +12,7 @@ from ncbroadcast.fleet.orders import Orders
 from ncbroadcast.keys.shared import key_in_memory
 
 _LONGEST_ORDERS = 1 << 16
-_WAIT_MARGIN = 10.0  # so that the one who gave the orders is the first to give up, and says why
+_WAIT_MARGIN = 10.0  # so that ncb push gives up first, and can say why
 
 
 def read_orders() -> Orders:
@@ -21,7 +21,7 @@ def read_orders() -> Orders:
 
 @contextmanager
 def options_in(orders: Orders) -> Iterator[dict[str, Any]]:
-    """As keywords of `receive`."""
+    """The orders as keywords of `receive`."""
     # Of the sender's addresses, the one that it logged in from is sure to be within reach.
     came_from = os.getenv("SSH_CONNECTION", "").split()[:1] or [os.getenv("SLURM_LAUNCH_NODE_IPADDR", "")]
     usable = came_from[0] in orders.senders

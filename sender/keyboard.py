@@ -6,6 +6,8 @@ from contextlib import suppress
 
 
 class Keyboard:
+    """Watches the terminal, and sets `entered` when a line is typed."""
+
     def __init__(self) -> None:
         self.entered = asyncio.Event()
         self._terminal: int | None = None

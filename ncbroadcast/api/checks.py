@@ -25,9 +25,10 @@ _LEAST_RATE = 64_000  # bit/s
 def require_between(option: str, value: float | None, low: float, high: float, unit: str = "") -> None:
     if value is not None and not isinstance(value, Real):
         raise UsageError(f"{option} is a number, not {value!r}")
-    if value is not None and not low <= value <= high:  # which NaN never is
+    if value is not None and not low <= value <= high:  # NaN fails this too
+        suffix = f" {unit}" if unit else ""
         given = f"{value:,}".removesuffix(".0")
-        raise UsageError(f"{option} is from {low:,} to {high:,}{unit and ' '}{unit}, not {given}")
+        raise UsageError(f"{option} is from {low:,} to {high:,}{suffix}, not {given}")
 
 
 def require_sendable(
@@ -82,8 +83,8 @@ def load_key(key_file: PathLike | None) -> bytes | None:
 def opening_events(selector: InterfaceSelector, key: bytes | None, *, sending: bool) -> Iterator[Event]:
     group, port, _, interface = selector.main
     yield Listening(group, port, interface.name, interface.address, kernel_name(), key is not None)
-    if doubt := selector.doubt(sending=sending):
-        yield Notice("interface", doubt)
+    if warning := selector.warning(sending=sending):
+        yield Notice("interface", warning)
     if usable_kernels() == ["numpy"]:
         yield Notice(
             "slow-kernel",

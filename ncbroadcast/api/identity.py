@@ -13,9 +13,9 @@ _MOST_ALIKE = 1024
 
 
 def claim_identity(name: str, destination: str, stack: ExitStack) -> bytes:
-    """The same after a restart. Receivers that are alike, and run at once on one host, are numbered."""
+    """An ID that survives a restart. Receivers running on one host with the same options get one each."""
     for number in range(_MOST_ALIKE):
-        identity = _digest(name, destination, *[str(number)] * bool(number))
+        identity = _digest(name, destination, str(number)) if number else _digest(name, destination)
         if lock := try_host_lock(f"ncbroadcast/receiver/{identity.hex()}"):
             stack.enter_context(lock)
             return identity
@@ -23,8 +23,8 @@ def claim_identity(name: str, destination: str, stack: ExitStack) -> bytes:
 
 
 @cache
-def marks_of(interface: Interface) -> tuple[bytes, bytes]:
-    """Digests of the hardware address and of this host's own address. Clones differ in both."""
+def address_digests(interface: Interface) -> tuple[bytes, bytes]:
+    """Of the hardware and IP addresses. They tell apart hosts that were cloned with the same name."""
     return _digest(interface.hardware or interface.address), _digest(interface.address)
 
 

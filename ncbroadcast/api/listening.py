@@ -10,18 +10,18 @@ from functools import partial
 
 from ncbroadcast import limits
 from ncbroadcast.api.checks import PathLike, in_background, load_key, opening_events, require_between
-from ncbroadcast.api.identity import marks_of
+from ncbroadcast.api.identity import address_digests
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice
 from ncbroadcast.net.channels import InterfaceSelector, group_family, resolve
 from ncbroadcast.net.driver import Driver
-from ncbroadcast.net.endpoint import Arrival, Endpoint
+from ncbroadcast.net.endpoint import Endpoint, ReceivedBatch
 from ncbroadcast.net.socket_sets import ReceiverSockets
 from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
 
-_RESOLVE_INTERVAL = 30.0  # for a sender that is named, and may be given another address
+_RESOLVE_INTERVAL = 30.0  # a sender's name may come to stand for another address
 
 Erasures = tuple[Erasure | None, Erasure | None]
 
@@ -37,30 +37,40 @@ class ReceiverSetup:
     look_up: Callable[[], str] | None  # finds a sender that was given by name
 
     async def run(
-        self, machine: ReceivingMachine, driver: Driver, stop: asyncio.Event | None, takes: str
+        self, machine: ReceivingMachine, driver: Driver, stop: asyncio.Event | None, accepts: str
     ) -> AsyncGenerator[Event, None]:
-        """`takes` says what anyone can send here if there is no key."""
+        """Runs the machine. `accepts` names what anyone may send without a key, for a warning."""
 
-        def take(endpoint: Endpoint, multicast: bool, arrival: Arrival, now: float) -> None:
-            machine.attach(endpoint.channel.largest_datagram, marks_of(endpoint.channel.interface))
-            if endpoint.overflows:
-                machine.handle_overflow(endpoint.overflows)
-                endpoint.overflows = 0
-            handle = machine.handle_datagrams if multicast else machine.handle_unicast
-            handle(arrival.datagrams, arrival.source, now - arrival.waited, now)
+        def handle(endpoint: Endpoint, multicast: bool, batch: ReceivedBatch, now: float) -> None:
+            machine.attach(endpoint.channel.largest_datagram, address_digests(endpoint.channel.interface))
+            if overflows := endpoint.take_overflows():
+                machine.handle_overflow(overflows)
+            deliver = machine.handle_datagrams if multicast else machine.handle_unicast
+            deliver(batch.datagrams, batch.source, now - batch.waited, now)
 
-        with ReceiverSockets(self.selector, self.receive_buffer, self.erasures, take) as station:
+        with ReceiverSockets(self.selector, self.receive_buffer, self.erasures, handle) as sockets:
             for event in opening_events(self.selector, self.settings.key, sending=False):
                 yield event
-            if self.settings.key is None and takes:
-                yield Notice("open", f"no --key-file: anyone on this network can send {takes} here")
-            station.attach(driver)
+            if self.settings.key is None and accepts:
+                yield Notice("open", f"no --key-file: anyone on this network can send {accepts} here")
+            sockets.attach(driver)
             driver.when(stop, driver.interrupt)
             if self.look_up:
-                driver.alongside(_follow_name(self.look_up, station, machine))
+                driver.spawn(self._follow_name(self.look_up, sockets, machine))
             async with aclosing(driver.events()) as events:
                 async for event in events:
                     yield event
+
+    async def _follow_name(
+        self, look_up: Callable[[], str], sockets: ReceiverSockets, machine: ReceivingMachine
+    ) -> None:
+        while True:
+            await asyncio.sleep(_RESOLVE_INTERVAL)
+            with suppress(UsageError):  # the name server may be back next time
+                host = await in_background(look_up)
+                self.selector.set_peer(host)
+                machine.name_sender(host)
+                sockets.refresh()
 
 
 async def set_up_receiver(
@@ -80,10 +90,11 @@ async def set_up_receiver(
     name = socket.gethostname() if name is None else name
     if not 0 < len(os.fsencode(name)) <= limits.MAX_LABEL_BYTES:
         raise UsageError(f"--name is from 1 to {limits.MAX_LABEL_BYTES} bytes long")
-    key, (group, port, _) = load_key(key_file), channel
+    key = load_key(key_file)
+    group, port, _ = channel
     look_up = None if sender is None else partial(resolve, sender, group_family(group))
     host = await in_background(look_up) if look_up else None
-    selector = InterfaceSelector(*channel, towards=host)
+    selector = InterfaceSelector(*channel, peer=host)
     if selector.main.source_specific and host is None:
         raise UsageError(f"--group {group} is source-specific: name its source with --sender HOST")
     settings = ReceiverSettings(
@@ -107,14 +118,3 @@ def injected_loss(erasure: float, burst: float | None, feedback: float, seed: in
     incoming = Erasure(erasure, burst, seed) if erasure else None
     outgoing = Erasure(feedback, None, None if seed is None else seed + 2**64) if feedback else None
     return incoming, outgoing
-
-
-async def _follow_name(
-    look_up: Callable[[], str], station: ReceiverSockets, machine: ReceivingMachine
-) -> None:
-    while True:
-        await asyncio.sleep(_RESOLVE_INTERVAL)
-        with suppress(UsageError):  # the name server may be back next time
-            host = station.selector.towards = await in_background(look_up)
-            machine.name_sender(host)
-            station.refresh()

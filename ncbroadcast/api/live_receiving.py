@@ -11,7 +11,7 @@ from ncbroadcast import limits
 from ncbroadcast.api.checks import PathLike, in_background
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Notice
+from ncbroadcast.events import Event
 from ncbroadcast.net import sockets, udp
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.net.driver import Driver
@@ -51,47 +51,48 @@ async def receive_live(
     channel = group, port, interface
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
     address = None if out is None else await in_background(partial(udp.UdpAddress.parse, out))
-    settings, inbox = setup.settings._replace(once=once, unordered=unordered), _Inbox()
+    settings = setup.settings._replace(once=once, unordered=unordered)
+    queue = _DeliveryQueue()
 
     def check(welcome: Welcome, source: Address) -> None:
-        inbox.latency = welcome.latency
-        if address and (inlet := udp.UdpAddress.of_peer(welcome.title)) and address.feeds(inlet, source[0]):
+        queue.set_latency(welcome.latency)
+        if address and (origin := udp.UdpAddress.of_peer(welcome.title)) and address.feeds(origin, source[0]):
             raise UsageError(
                 f"--out {address} is the sender's input, which would make a loop: use another port"
             )
 
     with ExitStack() as stack:
-        output = address and stack.enter_context(closing(udp.Output(address, setup.selector, interface)))
-        deliver = output.send if output else inbox.put_message
+        deliver: Callable[[bytes], bool] = queue.put_message
+        if address:
+            output = udp.UdpOutput(address, setup.selector, interface, queue.put)
+            deliver = stack.enter_context(closing(output)).send
         receiver = LiveReceiver(deliver, settings, os.urandom, asyncio.get_running_loop().time())
         receiver.on_welcome = check
-        if output:
-            output.on_error = lambda cause: inbox.put(
-                Notice("send-failed", f"cannot send to {address}: {cause}")
-            )
-        async with aclosing(
-            inbox.merged_with(setup.run(receiver, Driver(receiver), stop, "a stream"))
-        ) as items:
+        events = setup.run(receiver, Driver(receiver), stop, "a stream")
+        async with aclosing(queue.merged_with(events)) as items:
             async for item in items:
                 yield item
 
 
-class _Inbox:
+class _DeliveryQueue:
     """Messages and events for the caller, in order. It refuses messages while the caller is behind."""
 
     def __init__(self) -> None:
-        self.latency = 0.0
+        self._latency = 0.0
         self._items: deque[tuple[float, bytes | Event]] = deque()
         self._bytes = 0
         self._filled = asyncio.Event()
         self._clock: Callable[[], float] = asyncio.get_running_loop().time
+
+    def set_latency(self, seconds: float) -> None:
+        self._latency = seconds
 
     def put(self, item: bytes | Event) -> None:
         self._items.append((self._clock(), item))
         self._filled.set()
 
     def put_message(self, message: bytes) -> bool:
-        behind = self._items and self._clock() - self._items[0][0] > self.latency
+        behind = self._items and self._clock() - self._items[0][0] > self._latency
         if behind or self._bytes > limits.MAX_LIVE_BYTES:
             return False
         self._bytes += len(message)
@@ -115,7 +116,8 @@ class _Inbox:
                     await self._filled.wait()
                     continue
                 item = self._items.popleft()[1]
-                self._bytes -= len(item) if isinstance(item, bytes) else 0
+                if isinstance(item, bytes):
+                    self._bytes -= len(item)
                 yield item
         finally:
             task.cancel()

@@ -22,7 +22,7 @@ from ncbroadcast.events import Event, LiveStats, Peer
 from ncbroadcast.net import udp
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, InterfaceSelector
 from ncbroadcast.net.driver import Driver
-from ncbroadcast.net.endpoint import Arrival, Endpoint
+from ncbroadcast.net.endpoint import Endpoint, ReceivedBatch
 from ncbroadcast.net.socket_sets import SenderSockets
 from ncbroadcast.protocol.live.sender.machine import LiveSender
 from ncbroadcast.protocol.settings import DEFAULT_LATENCY, LiveSettings
@@ -96,7 +96,7 @@ async def send_live(
             on_event(event)
         driver = sockets.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
-        driver.alongside(_feed(inlet, sender, driver, gathered if receivers else None, wait))
+        driver.spawn(_feed(inlet, sender, driver, gathered if receivers else None, wait))
         async with aclosing(driver.events()) as events:
             async for event in events:
                 on_event(event)
@@ -126,7 +126,7 @@ async def _feed(
     gathered: asyncio.Event | None,
     wait: float | None,
 ) -> None:
-    def publish(arrival: Arrival, now: float) -> None:
+    def publish(arrival: ReceivedBatch, now: float) -> None:
         for datagram in arrival.datagrams:
             sender.publish(datagram, now - arrival.waited, now)
 

@@ -15,7 +15,7 @@ from ncbroadcast.api.sending import send
 from ncbroadcast.errors import Status, UsageError
 from ncbroadcast.events import Event, Listening, Peer, Summary
 from ncbroadcast.fleet.hosts import name_of, parse_hosts
-from ncbroadcast.fleet.launchers import Launch, Remote, by_srun, by_ssh
+from ncbroadcast.fleet.launchers import Launcher, RemoteHost, by_srun, by_ssh
 from ncbroadcast.fleet.orders import Orders
 from ncbroadcast.keys.shared import KEY_BYTES, key_in_memory
 from ncbroadcast.net.channels import DEFAULT_PORT, InterfaceSelector
@@ -61,7 +61,7 @@ async def push(
     group = f"239.{192 + secrets.randbelow(4)}.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
     towards = None if interface else await in_background(partial(_first_address, list(fleet.remotes)))
     selector = InterfaceSelector(group, port or DEFAULT_PORT, interface, towards)
-    senders = [each.interface.address for each in selector.to_answer()]
+    senders = [each.interface.address for each in selector.sender_channels()]
     port = port or _free_port(senders[0])
     orders = Orders(
         key.hex(), group, port, senders, out, None, overwrite is not False, bool(overwrite), on_complete, wait
@@ -110,7 +110,7 @@ async def push(
 class _Fleet:
     """Starts and ends the remote receivers. Each has `wait` seconds from its login to join."""
 
-    def __init__(self, launches: list[Launch], wait: float, on_event: Callable[[Event], object]) -> None:
+    def __init__(self, launches: list[Launcher], wait: float, on_event: Callable[[Event], object]) -> None:
         self.remotes = {name: remote for each in launches for name, remote in each.remotes.items()}
         self.gathered = asyncio.Event()  # every host has joined or failed
         self.aborted = asyncio.Event()  # every host has failed, or the user has stopped the push
@@ -160,7 +160,7 @@ class _Fleet:
         reason = "no host could take part" if len(self._causes) == len(self.remotes) else summary.reason
         return replace(summary, reason=reason, receivers=tuple(map(explained, summary.receivers)))
 
-    async def _attend(self, launch: Launch, orders: Orders) -> None:
+    async def _attend(self, launch: Launcher, orders: Orders) -> None:
         async with self._logins:
             dismissed = asyncio.Event()
             name = None if launch.labelled else next(iter(launch.remotes))
@@ -174,13 +174,13 @@ class _Fleet:
         if not any(joined):
             dismissed.set()
 
-    async def _await_join(self, remote: Remote, port: int) -> bool:
+    async def _await_join(self, remote: RemoteHost, port: int) -> bool:
         joined = self._joined[remote.name]
         with suppress(TimeoutError):
             await asyncio.wait_for(_first_of(joined, remote.ended), self._wait)
         if not joined.is_set():
             if remote.ended.is_set():
-                cause = remote.cause
+                cause = remote.exit_reason
             elif remote.logged_in.is_set():
                 cause = f"its ncb-recv was not heard within {self._wait:g} s: let UDP port {port} in here"
             else:
@@ -202,7 +202,7 @@ async def _first_of(*events: asyncio.Event) -> None:
             each.cancel()
 
 
-def _plan(hosts: str | Sequence[str] | None, ssh: str | None, program: str) -> list[Launch]:
+def _plan(hosts: str | Sequence[str] | None, ssh: str | None, program: str) -> list[Launcher]:
     nodelist = os.getenv("SLURM_JOB_NODELIST")
     if not (hosts or nodelist):
         raise UsageError(
@@ -211,8 +211,8 @@ def _plan(hosts: str | Sequence[str] | None, ssh: str | None, program: str) -> l
     nodes = parse_hosts(nodelist, "SLURM_JOB_NODELIST") if nodelist else []
     named = parse_hosts(hosts, "the list of hosts") if hosts else nodes
     if ssh is None and set(named) <= set(nodes):
-        return [by_srun({name: Remote(name) for name in named}, program)]
-    return [by_ssh(ssh or "ssh", host, Remote(name_of(host)), program) for host in named]
+        return [by_srun({name: RemoteHost(name) for name in named}, program)]
+    return [by_ssh(ssh or "ssh", host, RemoteHost(name_of(host)), program) for host in named]
 
 
 def _first_address(names: list[str]) -> str | None:

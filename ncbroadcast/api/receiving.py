@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 from ncbroadcast.api.checks import PathLike, require_between, require_stream
-from ncbroadcast.api.identity import claim_identity, marks_of
+from ncbroadcast.api.identity import address_digests, claim_identity
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Received
@@ -73,7 +73,7 @@ async def receive(
             return PipeSink(cast(BinaryIO, out))
         if to_disk:
             return DeviceSink(path)
-        owner = identity.hex() + marks_of(setup.selector.main.interface)[0].hex()
+        owner = identity.hex() + address_digests(setup.selector.main.interface)[0].hex()
         return FolderSink(path, overwrite=overwrite, owner=owner, guard=rollback_guard)
 
     with ExitStack() as stack:
@@ -95,7 +95,7 @@ async def receive(
         async with aclosing(setup.run(receiver, driver, stop, "" if trusted else "files")) as events:
             async for event in events:
                 if on_complete and isinstance(event, Received) and event.ok:
-                    driver.alongside(complete(event, on_complete(event)))
+                    driver.spawn(complete(event, on_complete(event)))
                 yield event
 
 

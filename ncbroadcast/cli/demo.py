@@ -48,7 +48,9 @@ def demo(
         f"Starting {counted(receivers, 'receiver')}, each losing {100 * loss:g}% of packets", file=sys.stderr
     )
     channel = ["--interface", _LOOPBACK, "--port", str(_free_port())]
-    sending = [*channel, f"--receivers={receivers}", f"--wait={_START_SECONDS}", *["--verbose"] * verbose]
+    sending = [*channel, f"--receivers={receivers}", f"--wait={_START_SECONDS}"]
+    if verbose:
+        sending.append("--verbose")
     receiving = {
         name: [*channel, f"--name={name}", f"--erasure={loss}", "--once", "--quiet"]
         for name in (f"receiver-{number}" for number in range(1, receivers + 1))
@@ -71,7 +73,8 @@ def _send_file(file: Path | None, sending: list[str], receiving: dict[str, list[
 
 def _send_stream(sending: list[str], receiving: dict[str, list[str]]) -> bool:
     with ExitStack() as stack:
-        monitors, port = {name: stack.enter_context(closing(Monitor())) for name in receiving}, _free_port()
+        monitors = {name: stack.enter_context(closing(Monitor())) for name in receiving}
+        port = _free_port()
         receivers = [
             _start(stack, "ncb_recv", *receiving[name], f"--out={monitors[name].url}") for name in receiving
         ]

@@ -22,13 +22,14 @@ def _datagram(number: int) -> bytes:
 
 
 def await_receivers(sender: "subprocess.Popen[bytes]", count: int, timeout: float) -> bool:
-    """Whether so many join, by the sender's JSON. That goes on being read, or the sender would wait."""
+    """Whether `count` receivers join in time, going by the sender's JSON, which is read to its end."""
     gathered = threading.Event()
 
     def read() -> None:
         joined = 0
         for event in map(json.loads, sender.stdout or ()):
-            joined += event.get("status") == "joined"
+            if event.get("status") == "joined":
+                joined += 1
             if joined == count:
                 gathered.set()
         gathered.set()
@@ -75,7 +76,8 @@ class Monitor:
                 datagram = self._socket.recv(2 * _SIZE)
                 number = int.from_bytes(datagram[:_NUMBER_BYTES])
                 if number > self._last and datagram == _datagram(number):
-                    self._last, self.right = number, self.right + 1
+                    self._last = number
+                    self.right += 1
                 else:
                     self.wrong += 1
 

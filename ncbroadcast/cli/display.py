@@ -31,10 +31,14 @@ _FAILURE_NOTICES = {
 
 
 class Display(ABC):
+    """Shows the events that all programs share. Each program's subclass describes the rest."""
+
     def __init__(self, *, json: bool, quiet: bool, verbose: bool) -> None:
         if quiet and verbose:
             raise UsageError("--quiet and --verbose contradict each other: drop one")
-        self._json, self._quiet, self._verbose = json, quiet, verbose
+        self._json = json
+        self._quiet = quiet
+        self._verbose = verbose
         self._progress_logged_at = time.monotonic()
         self._view: View | None = None
         if sys.stderr.isatty() and not quiet and not (json and os.isatty(1)):
@@ -52,7 +56,7 @@ class Display(ABC):
         elif isinstance(event, Notice):
             self.say(f"Note: {event.message}", failure=event.kind in _FAILURE_NOTICES)
         elif isinstance(event, Listening):
-            self.say(self._whereabouts(event))
+            self.say(self._describe_channel(event))
             self.detail(f"GF(2^8) kernel: {event.kernel}")
         elif isinstance(event, Started):
             self._progress_logged_at = time.monotonic()
@@ -79,7 +83,7 @@ class Display(ABC):
     def close(self) -> None:
         self.end_transfer(None, {})
 
-    def _whereabouts(self, event: Listening) -> str:
+    def _describe_channel(self, event: Listening) -> str:
         sealed = ", sealed" if event.sealed else ""
         return f"Group {event.group} port {event.port} on {event.interface} ({event.address}){sealed}"
 
@@ -88,7 +92,7 @@ class Display(ABC):
         """Says what an event means to this program."""
 
     def _show_progress(self, event: Progress) -> None:
-        # The slowest that answers and counts. One that has gone silent would freeze the bar.
+        # The bar follows the slowest expected receiver that still answers. A silent one would freeze it.
         moving = [peer.bytes for peer in event.receivers if peer.expected and peer.status in _MOVING]
         event = replace(event, bytes=min(moving, default=event.bytes))
         done = quantity(event.bytes, "B") + ("" if event.size is None else f" of {quantity(event.size, 'B')}")
@@ -98,7 +102,7 @@ class Display(ABC):
         if self._view:
             self._view.update(event, line)
         else:
-            self._log_now_and_then(line)
+            self._log_periodically(line)
 
     def _show_live(self, stats: LiveStats) -> None:
         amount = f"{counted(stats.datagrams, 'datagram')}, {stats.missed:,} missed"
@@ -113,9 +117,9 @@ class Display(ABC):
         if self._view:
             self._view.update_live(stats, lines)
         else:
-            self._log_now_and_then("; ".join(lines))
+            self._log_periodically("; ".join(lines))
 
-    def _log_now_and_then(self, line: str) -> None:
+    def _log_periodically(self, line: str) -> None:
         if time.monotonic() - self._progress_logged_at > _LOGGED_PROGRESS_INTERVAL:
             self._progress_logged_at = time.monotonic()
             self.say(line)

@@ -14,7 +14,10 @@ from ncbroadcast.cli.text import printable
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening
 
-OK, FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+OK = 0
+FAILED = 1
+WRONG_CALL = 2
+INTERRUPTED = 130
 # Once glibc has freed an allocation this large, it keeps freed blocks instead of faulting them in anew.
 _KEPT_HEAP_BYTES = 16 << 20
 
@@ -40,9 +43,8 @@ def run(app: typer.Typer, name: str) -> NoReturn:
     except UsageError as error:
         _refuse(name, str(error))
     except typer.TyperException as error:
-        message = re.sub(
-            r" \(env var: '\w+'\)", "", error.format_message()
-        )  # `_refuse` names one that is set
+        # Typer names an option's variable even if it is not set. `_refuse` names only those that are.
+        message = re.sub(r" \(env var: '\w+'\)", "", error.format_message())
         _refuse(name, f"{message.rstrip('.')}; see {name} --help")
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(INTERRUPTED)
@@ -51,7 +53,7 @@ def run(app: typer.Typer, name: str) -> NoReturn:
 
 
 def _interrupt(*_: object) -> NoReturn:
-    """Until `Signals` takes over. asyncio's own handler would wait for a prompt or a name lookup to end."""
+    """The handler until `Signals` takes over. asyncio's own would wait for a prompt or a lookup to end."""
     raise KeyboardInterrupt
 
 
@@ -73,7 +75,7 @@ class Signals:
 
     @property
     def daemon_status(self) -> int:
-        """Of a program that runs until it is stopped. A service manager's stop is no failure."""
+        """The exit status of a program that runs until stopped. A service manager's stop is no failure."""
         return OK if self.caught == signal.SIGTERM else INTERRUPTED if self.caught else FAILED
 
     def transfer_status(self, *, ok: bool) -> int:

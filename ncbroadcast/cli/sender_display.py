@@ -15,9 +15,13 @@ _SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by c
 
 
 class SenderDisplay(Display):
+    """Reports receivers as they join and fail, and then the summary."""
+
     def __init__(self, expected: int | None, *, live: bool, json: bool, quiet: bool, verbose: bool) -> None:
         super().__init__(json=json, quiet=quiet, verbose=verbose)
-        self._expected, self._live, self._resumable = expected, live, False
+        self._expected = expected
+        self._live = live
+        self._resumable = False
         self._failures: Counter[tuple[str, str]] = Counter()
 
     def _describe(self, event: Event) -> None:
@@ -37,22 +41,21 @@ class SenderDisplay(Display):
     def _describe_peer(self, peer: Peer) -> None:
         who = f"{peer.name} ({peer.address})"
         if peer.status == "joined":
-            notes = ", by unicast" * peer.unicast + ", though not expected" * (not peer.expected)
-            self.say(f"{who} joined{notes}")
+            route = ", by unicast" if peer.unicast else ""
+            guest = "" if peer.expected else ", though not expected"
+            self.say(f"{who} joined{route}{guest}")
         elif peer.status == "left":
             self.say(f"{who} left: {peer.reason}")
         elif peer.status == Status.VERIFIED:
             self.detail(f"{who} verified, at {peer.loss:.1%} loss")
         else:
-            self._fail(peer)
+            self._describe_failure(peer, who)
 
-    def _fail(self, peer: Peer) -> None:
-        """Of many that fail alike, as when the sender is stopped, all but a few are left to the summary."""
+    def _describe_failure(self, peer: Peer, who: str) -> None:
+        """When many fail for one reason, only the first few are shown. The summary names the rest."""
         self._failures[peer.status, peer.reason] += 1
         if self._failures[peer.status, peer.reason] <= _ALIKE_SHOWN:
-            self.say(
-                f"{peer.name} ({peer.address}) failed ({peer.status}): {peer.reason}", failure=peer.expected
-            )
+            self.say(f"{who} failed ({peer.status}): {peer.reason}", failure=peer.expected)
 
     def _summarise(self, summary: Summary) -> None:
         self.end_transfer(None, summary.dropped)
@@ -97,7 +100,8 @@ class SenderDisplay(Display):
             return
         if savings:
             self.say(f"{wire}; saved {', '.join(savings)}")
-        source, fewest = summary.systematic_packets, summary.fewest_packets
+        source = summary.systematic_packets
+        fewest = summary.fewest_packets
         sent = source + summary.coded_packets
         if not summary.coded_packets:
             self.say(f"Sent {counted(sent, 'packet')}, and none needed repair")
@@ -111,20 +115,20 @@ class SenderDisplay(Display):
 class PushDisplay(SenderDisplay):
     """Says little until the end, and then has one table, in which hosts that fared alike share a row."""
 
-    def _whereabouts(self, event: Listening) -> str:
-        """Without the group, which a job's log would put on a disk."""
+    def _describe_channel(self, event: Listening) -> str:
+        """Leaves out the group, which is private to this push and should not end up in a job's log."""
         return f"Starting the receivers, to send from {event.interface} ({event.address}) port {event.port}"
 
     def _describe(self, event: Event) -> None:
         if isinstance(event, Peer):
-            self.detail(f"{event.name}: {event.status}{': ' * bool(event.reason)}{event.reason}")
+            self.detail(": ".join(filter(None, (event.name, event.status, event.reason))))
         elif not isinstance(event, Listening):
             super()._describe(event)
 
     def _list_receivers(self, summary: Summary) -> None:
         rows: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
         for peer in sorted(summary.receivers, key=lambda peer: peer.status != Status.VERIFIED):
-            rows[peer.status, peer.reason or "by unicast" * peer.unicast].append(peer.name)
+            rows[peer.status, peer.reason or ("by unicast" if peer.unicast else "")].append(peer.name)
         folded = {row: fold_hosts(names) for row, names in rows.items()}
         width = min(_HOSTS_WIDTH, max(map(len, ["hosts", *folded.values()])))
         self.say(f"  {'hosts':{width}}  {'result':11}  note")

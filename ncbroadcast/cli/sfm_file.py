@@ -28,7 +28,7 @@ _ROW_NAME = re.compile(r"|#|id|index|name|row|r|n|rx|receivers?|node|host|user",
 _BRACKETS = dict.fromkeys(map(ord, "[]"))
 
 
-class _Unreadable(Exception):
+class _BadMatrix(Exception):
     pass
 
 
@@ -54,15 +54,15 @@ def read_sfm(path: Path) -> SFM:
         return SFM.from_rows(_matrix(_lines(_decode(data))))
     except OSError as error:
         raise UsageError(f"cannot read {name}: {error.strerror}") from error
-    except _Unreadable as error:
+    except _BadMatrix as error:
         raise UsageError(f"{name}: {error}") from None
 
 
 def _decode(data: bytes) -> str:
     if len(data) > MAX_BYTES:
-        raise _Unreadable(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
+        raise _BadMatrix(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
     if (text := decode_text(data)) is None:
-        raise _Unreadable("not a text file: save the matrix as CSV")
+        raise _BadMatrix("not a text file: save the matrix as CSV")
     return _one_row_a_line(text)
 
 
@@ -72,12 +72,13 @@ def _one_row_a_line(text: str) -> str:
     if "[" not in body:
         return text
     if "..." in body and re.search(r"\.\.\.[,\]]|\.\.\. +[01\[]|^\s*\.\.\.", body, re.MULTILINE):
-        raise _Unreadable("'...' stands for values that were not printed: save the matrix with numpy.savetxt")
+        raise _BadMatrix("'...' stands for values that were not printed: save the matrix with numpy.savetxt")
     if body.count("[") != body.count("]"):
-        raise _Unreadable("its brackets do not match: copy the whole matrix")
+        raise _BadMatrix("its brackets do not match: copy the whole matrix")
     if re.search(r"\[\s*\[\s*\[", body) or re.search(r"\]\s*\][^\[]*\[", body):
-        raise _Unreadable("it holds more than one matrix: give one, with a row for each receiver")
-    before, rest = body[: body.index("[")], body[body.index("[") : body.rindex("]") + 1]
+        raise _BadMatrix("it holds more than one matrix: give one, with a row for each receiver")
+    before = body[: body.index("[")]
+    rest = body[body.index("[") : body.rindex("]") + 1]
     rows = re.findall(r"\[([^\[\]]*)\]", rest)
     if rest[1:].lstrip().startswith("["):  # nested, where a long row may run over several lines
         rows = [" ".join(row.split()) for row in rows]
@@ -95,7 +96,7 @@ def _lines(text: str) -> list[_Line]:
     lines = {number: line for number, line in numbered_lines(text) if not _NO_CONTENT.fullmatch(line)}
     delimiter = _delimiter([line.strip() for line in lines.values()])
     if delimiter == ";" and len(lines) == 1 and re.search(r"\d[ ,]+\d.*;", "".join(lines.values())):
-        raise _Unreadable(
+        raise _BadMatrix(
             "it is unclear whether ; ends a row: put the matrix in brackets, or a row on each line"
         )
     table = []
@@ -103,7 +104,7 @@ def _lines(text: str) -> list[_Line]:
         try:
             table.append(_Line(number, _cells(line, delimiter)))
         except csv.Error as error:
-            raise _Unreadable(f"line {number}: {error}") from None
+            raise _BadMatrix(f"line {number}: {error}") from None
     return _with_blanks_as_zeros(table) if delimiter == "|" else table
 
 
@@ -114,19 +115,11 @@ def _with_blanks_as_zeros(table: list[_Line]) -> list[_Line]:
     cells = {cell for row in rows for cell in row.cells[2:]}
     if not (_numbered(header.cells) and cells <= {"", "1"} and all(_is_text(row.cells[1:]) for row in rows)):
         return table
-    return [
-        header,
-        *(
-            _Line(
-                row.number,
-                [
-                    *row.cells[:2],
-                    *(cell or "0" for cell in (row.cells + [""] * width)[2 : max(width, len(row.cells))]),
-                ],
-            )
-            for row in rows
-        ),
-    ]
+    filled = [header]
+    for row in rows:
+        padded = row.cells + [""] * (width - len(row.cells))
+        filled.append(_Line(row.number, [*row.cells[:2], *(cell or "0" for cell in padded[2:])]))
+    return filled
 
 
 def _delimiter(lines: Sequence[str]) -> str | None:
@@ -162,10 +155,11 @@ def _value(cell: str) -> float | None:
 def _matrix(lines: list[_Line]) -> list[list[int]]:
     widths = [width for line in lines if (width := sum(value in (0, 1) for value in line.values))]
     if not widths:
-        raise _Unreadable("no rows of 0 and 1: write a row for each receiver, with 1 for a wanted packet")
-    usual_width = mode(reversed(widths))  # of equals, the later: titles come first
+        raise _BadMatrix("no rows of 0 and 1: write a row for each receiver, with 1 for a wanted packet")
+    usual_width = mode(reversed(widths))  # a tie goes to the later line, since titles come first
     start = next((i for i, line in enumerate(lines) if not _is_heading(line, usual_width)), 0)
-    header, rows = lines[start - 1].cells if start else [], lines[start:]
+    header = lines[start - 1].cells if start else []
+    rows = lines[start:]
 
     skipped = 0
     while all(row.cells[skipped : skipped + 1] == [""] for row in rows):  # a margin of empty columns
@@ -179,12 +173,12 @@ def _matrix(lines: list[_Line]) -> list[list[int]]:
     usual = mode(map(len, matrix))
     for row, bits in zip(rows, matrix, strict=True):
         if len(bits) != usual or not bits:
-            raise _Unreadable(
+            raise _BadMatrix(
                 f"line {row.number}: {len(bits)} values where other rows have {usual}: "
                 "give every packet a 0 or a 1"
             )
     if _numbered(header) > usual:
-        raise _Unreadable(
+        raise _BadMatrix(
             f"line {lines[start - 1].number}: the header names {_numbered(header)} packets, "
             f"but the rows have {usual} values"
         )
@@ -250,5 +244,5 @@ def _bit(row: _Line, column: int) -> int:
     value = _value(cell)
     if value not in (0, 1):
         found = repr(cell[:20]) if cell else "an empty cell"
-        raise _Unreadable(f"line {row.number}, column {column + 1}: expected 0 or 1, found {found}")
+        raise _BadMatrix(f"line {row.number}, column {column + 1}: expected 0 or 1, found {found}")
     return int(value)

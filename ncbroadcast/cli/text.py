@@ -29,12 +29,13 @@ def printable(text: str) -> str:
 def quantity(value: float, unit: str) -> str:
     power = 0
     while value >= 999.5 and power < len(_PREFIXES) - 1:
-        value, power = value / 1000, power + 1
+        value /= 1000
+        power += 1
     return f"{value:.{1 if power and value < 99.95 else 0}f} {_PREFIXES[power]}{unit}"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:

@@ -21,7 +21,7 @@ _COLOURS = {"verified": "green", "lagging": "yellow", "silent": "yellow"}
 
 
 class View:
-    """Everything is drawn as `Text`, so that no name is ever read as markup.
+    """Draws with rich. Everything is passed as `Text`, so that no name is ever read as markup.
 
     The terminal may go away under a transfer, so no failure to draw is an error.
     """

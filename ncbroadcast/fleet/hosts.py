@@ -17,7 +17,7 @@ _NAME = re.compile(r"(\w[\w.+-]*@)?\w[\w.-]*")  # never a leading -, which ssh w
 _SPAN = re.compile(r"(\d+)-(\d+)")
 
 
-class _Unreadable(Exception):
+class _BadHost(Exception):
     pass
 
 
@@ -29,7 +29,7 @@ def parse_hosts(hosts: str | Sequence[str], option: str) -> list[str]:
             try:
                 for host in _hosts_in(line):
                     found.setdefault(name_of(host).casefold(), host)
-            except _Unreadable as error:
+            except _BadHost as error:
                 raise UsageError(f"{origin}: {error}") from None
             if len(found) > limits.MAX_RECEIVERS:
                 raise UsageError(f"{option} names over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
@@ -76,18 +76,19 @@ def _checked(host: str) -> str:
     if _is_address(host) and _NAME.fullmatch(host.replace(name_of(host), "x")):
         return host.replace("[", "").replace("]", "")
     if not _NAME.fullmatch(host):
-        raise _Unreadable(f"'{host[:70]}' is not a host name: use letters, digits, dots and hyphens")
+        raise _BadHost(f"'{host[:70]}' is not a host name: use letters, digits, dots and hyphens")
     if len(name_of(host).encode()) > limits.MAX_LABEL_BYTES:
-        raise _Unreadable(f"'{host[:70]}' is over {limits.MAX_LABEL_BYTES} bytes long: give its short name")
+        raise _BadHost(f"'{host[:70]}' is over {limits.MAX_LABEL_BYTES} bytes long: give its short name")
     return host
 
 
 def _expand(word: str) -> list[str]:
     from ClusterShell.NodeSet import RESOLVER_NOGROUP, NodeSet, NodeSetException  # slow to import
 
-    word, problem = re.sub(r"\s", "", word), "is not a range: write it as in node[01-32] or node[1,3,7-9]"
+    word = re.sub(r"\s", "", word)
+    problem = "is not a range: write it as in node[01-32] or node[1,3,7-9]"
     if len(word) > 100_000 or re.search(r"\d{20}|[*?]", word):
-        raise _Unreadable(f"'{word[:70]}' {problem}")
+        raise _BadHost(f"'{word[:70]}' {problem}")
     # Counted first, since expanding node[1-9999999999] would take all the memory there is.
     sizes = (
         1 + part.count(",") + sum(abs(int(last) - int(first)) for first, last in _SPAN.findall(part))
@@ -97,9 +98,9 @@ def _expand(word: str) -> list[str]:
         abs(int(last) - int(first)) for part in word.split("[")[1:] for first, last in _SPAN.findall(part)
     ]
     if math.prod(sizes) > limits.MAX_RECEIVERS or max(spans, default=0) > limits.MAX_RECEIVERS:
-        raise _Unreadable(f"'{word[:70]}' is over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
+        raise _BadHost(f"'{word[:70]}' is over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
     user, at, pattern = word.rpartition("@")
     try:
         return [user + at + host for host in NodeSet(pattern, resolver=RESOLVER_NOGROUP)]
     except NodeSetException:
-        raise _Unreadable(f"'{word[:70]}' {problem}") from None
+        raise _BadHost(f"'{word[:70]}' {problem}") from None

@@ -1,4 +1,4 @@
-"""Starts `ncb-recv` on other hosts with the user's own ssh, or Slurm's srun, and hears how each fares."""
+"""Starts `ncb-recv` on other hosts with the user's own ssh, or Slurm's srun, and follows its output."""
 
 import asyncio
 import json
@@ -18,8 +18,8 @@ _EXIT_SECONDS = 3.0  # after its input has closed, and again after SIGTERM
 _LONGEST_LINE = 1 << 20
 
 
-class Remote:
-    """One host, and what it has said."""
+class RemoteHost:
+    """The state of one host's login and receiver, as the lines of its output tell it."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -27,18 +27,18 @@ class Remote:
         self.ended = asyncio.Event()
         self.status: int | None = None  # of `ncb-recv`
         self.hook_problem = ""
-        self._last_words = ""
+        self._last_line = ""
 
     @property
-    def cause(self) -> str:
-        """Of its ending."""
+    def exit_reason(self) -> str:
+        """Why this host's receiver exited."""
         if self.status == _NOT_FOUND:
             return "ncb-recv is not on its PATH: install ncbroadcast there, or give --remote"
-        if "--pushed" in self._last_words and "no such option" in self._last_words.lower():
+        if "--pushed" in self._last_line and "no such option" in self._last_line.lower():
             return "its ncb-recv is too old for ncb push: upgrade ncbroadcast there"
-        return self._last_words or "it ended without a word"
+        return self._last_line or "it ended without a word"
 
-    def hear(self, line: str) -> None:
+    def handle_line(self, line: str) -> None:
         if line.startswith("{"):
             with suppress(ValueError, KeyError):
                 if (event := json.loads(line))["kind"] == "on-complete":
@@ -49,18 +49,18 @@ class Remote:
             self.status = int(match[1])
             self.ended.set()
         elif line and not self.ended.is_set():
-            self._last_words = line[:300]
+            self._last_line = line[:300]
 
 
-class Launch(NamedTuple):
-    """A local process, and the hosts that it reaches. If `labelled`, lines start with a task's number."""
+class Launcher(NamedTuple):
+    """An ssh or srun command, and the hosts that it reaches. If `labelled`, lines start with a task ID."""
 
     command: list[str]
-    remotes: dict[str, Remote]
+    remotes: dict[str, RemoteHost]
     labelled: bool = False
 
     async def run(self, orders: bytes, dismissed: asyncio.Event) -> None:
-        """Until it ends or is dismissed. The receivers stop when their input closes, however we end."""
+        """Runs it until it exits or `dismissed` is set. Receivers stop when their input closes."""
         try:
             process = await asyncio.create_subprocess_exec(
                 *self.command,
@@ -72,15 +72,13 @@ class Launch(NamedTuple):
                 preexec_fn=end_with_parent(),  # a login that hangs would not notice its input closing
             )
         except OSError as error:
-            self._tell_all(f"cannot run {self.command[0]}: {error.strerror}")
+            self._broadcast_line(f"cannot run {self.command[0]}: {error.strerror}")
             self._end_all()
             return
         assert process.stdin and process.stdout
         process.stdin.write(orders)
-        reading, waiting = (
-            asyncio.create_task(self._read(process.stdout)),
-            asyncio.create_task(dismissed.wait()),
-        )
+        reading = asyncio.create_task(self._read(process.stdout))
+        waiting = asyncio.create_task(dismissed.wait())
         try:
             await asyncio.wait([reading, waiting], return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -91,7 +89,7 @@ class Launch(NamedTuple):
             self._end_all()
 
     async def _read(self, output: asyncio.StreamReader) -> None:
-        tasks: dict[str, Remote] = {}
+        tasks: dict[str, RemoteHost] = {}
         while not all(each.ended.is_set() for each in self.remotes.values()) and not output.at_eof():
             with suppress(ValueError):  # a line that is too long
                 line = (await output.readline()).decode(errors="replace").strip()
@@ -99,20 +97,20 @@ class Launch(NamedTuple):
                     if named := self.remotes.get(match[2].removeprefix("ncb-on ")[:-1]):
                         tasks[match[1]] = named
                     if match[1] in tasks:
-                        tasks[match[1]].hear(match[2])
+                        tasks[match[1]].handle_line(match[2])
                 else:
-                    self._tell_all(line)
+                    self._broadcast_line(line)
 
-    def _tell_all(self, line: str) -> None:
+    def _broadcast_line(self, line: str) -> None:
         for remote in self.remotes.values():
-            remote.hear(line)
+            remote.handle_line(line)
 
     def _end_all(self) -> None:
         for remote in self.remotes.values():
             remote.ended.set()
 
 
-def by_ssh(ssh: str, host: str, remote: Remote, program: str) -> Launch:
+def by_ssh(ssh: str, host: str, remote: RemoteHost, program: str) -> Launcher:
     """Any other command than `ssh` is given only the host and the remote command, as rsync would give it."""
     try:
         words = shlex.split(ssh)
@@ -123,41 +121,31 @@ def by_ssh(ssh: str, host: str, remote: Remote, program: str) -> Launch:
             f"--ssh '{ssh}' does not start with a program: install OpenSSH's client, or name one"
         )
     options = ["-T", "-o", "BatchMode=yes", "--"] if os.path.basename(words[0]) == "ssh" else []
-    return Launch([*words, *options, host, shlex.join(_receiver(program))], {remote.name: remote})
+    return Launcher([*words, *options, host, shlex.join(_remote_command(program))], {remote.name: remote})
 
 
-def by_srun(remotes: dict[str, Remote], program: str) -> Launch:
+def by_srun(remotes: dict[str, RemoteHost], program: str) -> Launcher:
     """One step with a task on each node, beside whatever else the job is running."""
     if not shutil.which("srun"):
         raise UsageError("this is a Slurm job, but srun is not on the PATH: add it, or give --ssh ssh")
     shape = [f"--nodelist={','.join(remotes)}", f"--nodes={len(remotes)}", f"--ntasks={len(remotes)}"]
-    options = [
-        "--ntasks-per-node=1",
-        "--overlap",
-        "--label",
-        "--input=all",
-        "--kill-on-bad-exit=0",
-        "--wait=0",
-    ]
-    return Launch(["srun", *shape, *options, "--mpi=none", *_receiver(program)], remotes, labelled=True)
+    options = ["--ntasks-per-node=1", "--overlap", "--label", "--input=all"]
+    keep_going = ["--kill-on-bad-exit=0", "--wait=0"]  # one node's exit must not end the others
+    command = ["srun", *shape, *options, *keep_going, "--mpi=none", *_remote_command(program)]
+    return Launcher(command, remotes, labelled=True)
 
 
-def _receiver(program: str) -> list[str]:
-    """The same words for any login shell. pipx installs in a folder that only interactive ones search."""
-    start = (
-        f"{shlex.quote(program)} --pushed"
-        if program[:2] != "~/"
-        else f"~/{shlex.quote(program[2:])} --pushed"
-    )
-    return [
-        "sh",
-        "-c",
-        f'echo "ncb-on $SLURMD_NODENAME."; PATH=$PATH:~/.local/bin; {start} 2>&1; echo "ncb-off $?"',
-    ]
+def _remote_command(program: str) -> list[str]:
+    """Through `sh`, whatever the login shell. pipx installs in ~/.local/bin, which the PATH may lack."""
+    path = f"~/{shlex.quote(program[2:])}" if program.startswith("~/") else shlex.quote(program)
+    start = f"PATH=$PATH:~/.local/bin; {path} --pushed 2>&1"
+    return ["sh", "-c", f'echo "ncb-on $SLURMD_NODENAME."; {start}; echo "ncb-off $?"']
 
 
 async def _stop(process: asyncio.subprocess.Process, *, patient: bool) -> None:
-    for number in [0] * patient + [signal.SIGTERM, signal.SIGKILL]:
+    """If `patient`, it first gets time to exit by itself: signal 0 does nothing."""
+    signals = [signal.SIGTERM, signal.SIGKILL]
+    for number in [0, *signals] if patient else signals:
         if process.returncode is None:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, number)

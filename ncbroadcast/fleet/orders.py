@@ -12,6 +12,8 @@ _VERSION = 1
 
 
 class Orders(NamedTuple):
+    """The options of a pushed receiver."""
+
     key: str  # in hexadecimal
     group: str
     port: int

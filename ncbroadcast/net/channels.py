@@ -43,22 +43,26 @@ class Channel(NamedTuple):
 
 
 class InterfaceSelector:
-    """`main` is the interface that was named, or else the routed one, the likeliest LAN, or loopback.
+    """Chooses the interfaces to use. `main` is the named one, else the routed one, a LAN, or loopback.
 
-    A tunnel or a containers' bridge is chosen only if it is named, is the way to the host `towards`, or
-    had the group's route at the start. One that turns up later is never a new way in.
+    A tunnel or a containers' bridge is chosen only if it is named, is the route to the host `peer`, or had
+    the group's route at the start. So a VPN that comes up later does not expose a receiver to its network.
     """
 
-    def __init__(self, group: str, port: int, interface: str | None, towards: str | None = None) -> None:
-        self.towards = towards
-        self._group, self._port, self._family = _parse_group(group), port, group_family(group)
+    def __init__(self, group: str, port: int, interface: str | None, peer: str | None = None) -> None:
+        self.peer = peer
+        self._group = _parse_group(group)
+        self._port = port
+        self._family = group_family(group)
         if not 0 < port < 65536:
             raise UsageError(f"--port is from 1 to 65535, not {port}")
         self._known = list_interfaces(self._family)
         self._named = interface is not None
-        first = self._find_named(interface) if interface is not None else self._find_first()
-        self._first = first  # it is come back to when it can be
-        self.main = self._channel(first)
+        self._preferred = self._find_named(interface) if interface is not None else self._find_first()
+        self.main = self._channel(self._preferred)
+
+    def set_peer(self, host: str) -> None:
+        self.peer = host
 
     def require_usable(self) -> None:
         interface = self.main.interface
@@ -68,18 +72,19 @@ class InterfaceSelector:
             raise self._unknown(interface.name)
 
     def refresh(self) -> None:
-        """Without a better choice, `main` stays: its link may well come back."""
-        self._known, current = list_interfaces(self._family), self.main.interface
+        """Chooses again. If there is no better choice `main` stays, since its link may come back."""
+        self._known = list_interfaces(self._family)
+        current = self.main.interface
         if self._named:
-            choices = self._like(self._first)
+            choices = self._current(self._preferred)
         else:
-            routed = [each for each in self._routed() if self.towards or each.reaches_a_lan]
-            back = [each for each in self._like(self._first) if each.multicasts]
-            choices = [*routed, *back, *(self._lans() if current.loopback else []), *self._like(current)]
+            routed = [each for each in self._routed() if self.peer or each.reaches_a_lan]
+            back = [each for each in self._current(self._preferred) if each.multicasts]
+            choices = [*routed, *back, *(self._lans() if current.loopback else []), *self._current(current)]
         if choices:
             self.main = self._channel(choices[0])
 
-    def to_hear(self) -> list[Channel]:
+    def receiver_channels(self) -> list[Channel]:
         """Where a receiver joins the group: `main`, and unless that was named, every other network card."""
         cards = [] if self._named else [each for each in self._lans() if not each.bridge]
         by_name: dict[str, Interface] = {}
@@ -87,8 +92,8 @@ class InterfaceSelector:
             by_name.setdefault(each.name, each)
         return [self._channel(each) for each in by_name.values()][:_MOST_CHANNELS]
 
-    def to_answer(self) -> list[Channel]:
-        """The addresses at which a sender can be named: all of `main`'s, and private ones of the others."""
+    def sender_channels(self) -> list[Channel]:
+        """Where a sender takes feedback: all addresses of `main`, and private ones of the others."""
         main = self.main.interface
         own = [each for each in self._known if each.name == main.name and each.address]
         others = [
@@ -99,14 +104,14 @@ class InterfaceSelector:
         ]
         return [self._channel(each) for each in dict.fromkeys((main, *own, *others))][:_MOST_CHANNELS]
 
-    def doubt(self, *, sending: bool) -> str:
-        """Why `main` may not be what was meant."""
+    def warning(self, *, sending: bool) -> str:
+        """Why `main` may not be the interface that the user wants. Empty if there is no such reason."""
         main = self.main.interface
         if self._named:
             return "" if main.address else f"{main.name} has no {_name_of(self._family)} address yet: waiting"
-        if self.towards and main in self._routed():
+        if self.peer and main in self._routed():
             return ""
-        used = {main.name} if sending else {each.interface.name for each in self.to_hear()}
+        used = {main.name} if sending else {each.interface.name for each in self.receiver_channels()}
         if others := sorted({each.name for each in self._lans()} - used):
             return f"using {main.name}; for {' or '.join(others)}, give --interface"
         if main.loopback:
@@ -116,8 +121,8 @@ class InterfaceSelector:
     def _channel(self, interface: Interface) -> Channel:
         return Channel(self._group, self._port, self._family, interface)
 
-    def _like(self, interface: Interface) -> list[Interface]:
-        """What it is now: with the same address, if it still has it."""
+    def _current(self, interface: Interface) -> list[Interface]:
+        """The interface's present addresses, with the one that it had first."""
         same = [each for each in self._known if each.name == interface.name]
         return sorted(same, key=lambda each: each.address != interface.address)
 
@@ -125,11 +130,11 @@ class InterfaceSelector:
         return [each for each in self._known if each.reaches_a_lan]
 
     def _routed(self) -> list[Interface]:
-        source = route_source(self._family, self.towards or self._group, self._port)
+        source = route_source(self._family, self.peer or self._group, self._port)
         return [each for each in self._known if each.address == source]
 
     def _find_first(self) -> Interface:
-        routed = [each for each in self._routed() if self.towards or each.loopback or each.multicasts]
+        routed = [each for each in self._routed() if self.peer or each.loopback or each.multicasts]
         loopback = [each for each in self._known if each.loopback and each.address and "up" in each.flags]
         if not (choices := [*routed, *self._lans(), *loopback]):
             raise UsageError(f"no interface is up with an {_name_of(self._family)} address: bring one up")

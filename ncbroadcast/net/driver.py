@@ -8,7 +8,7 @@ from functools import partial
 
 from ncbroadcast import limits
 from ncbroadcast.events import Event, Notice, Progress
-from ncbroadcast.net.endpoint import Arrival, Endpoint
+from ncbroadcast.net.endpoint import Endpoint, ReceivedBatch
 from ncbroadcast.net.read_coalescer import ReadCoalescer
 from ncbroadcast.net.worker import Workers
 from ncbroadcast.platform.socket_options import unsent_bytes
@@ -16,23 +16,26 @@ from ncbroadcast.protocol.machine import Address, Machine
 
 _TRANSMITS_PER_TURN = 8  # then the sockets are read again
 _EVENT_BACKLOG = 64  # past this, a caller that is not listening misses progress events
-_FAREWELL_TIMEOUT = 0.5  # for a full socket to take the last messages
-_BLOCKED_WAKE = 0.01
+_LINGER_SECONDS = 0.5  # for a full socket to take the last messages
+_BLOCKED_WAKE = 0.01  # the timer's shortest interval while a socket is full
 
-Intake = Callable[[Arrival, float], None]
+BatchHandler = Callable[[ReceivedBatch, float], None]
 
 
 class Driver:
-    """A peer is answered by the socket that it was heard on, and the group by `outlet`."""
+    """Feeds a machine its datagrams, time and finished jobs, and carries out what it asks for.
 
-    outlet: Endpoint
+    A peer is answered from the socket that it was heard on. All else leaves by the default endpoint.
+    """
+
+    _default_endpoint: Endpoint
 
     def __init__(self, machine: Machine, worker_niceness: int = 0) -> None:
         self._machine = machine
         self._loop = asyncio.get_running_loop()
         self._workers = Workers(self.act, worker_niceness)
         self._events: asyncio.Queue[Event | Exception | None] = asyncio.Queue()
-        self._endpoints: dict[Endpoint, Endpoint] = {}  # each with the one that answers for it
+        self._endpoints: dict[Endpoint, Endpoint] = {}  # from each that is read to the one that replies
         self._routes: dict[Address | None, Endpoint] = {}
         self._unflushed: deque[Endpoint] = deque()
         self._timer: asyncio.TimerHandle | None = None
@@ -41,9 +44,12 @@ class Driver:
         self._over = False
         self._send_errors: set[int | None] = set()
 
-    def listen(self, endpoint: Endpoint, intake: Intake, answer_by: Endpoint | None = None) -> None:
+    def listen(self, endpoint: Endpoint, handler: BatchHandler, answer_by: Endpoint | None = None) -> None:
         self._endpoints[endpoint] = answer_by or endpoint
-        self._await_readable(endpoint, intake, ReadCoalescer(endpoint.buffer_bytes))
+        self._read_when_ready(endpoint, handler, ReadCoalescer(endpoint.buffer_bytes))
+
+    def set_default_endpoint(self, endpoint: Endpoint) -> None:
+        self._default_endpoint = endpoint
 
     def forget(self, endpoint: Endpoint) -> None:
         """Call it before the socket is closed."""
@@ -57,8 +63,8 @@ class Driver:
     def notice(self, kind: str, message: str) -> None:
         self._events.put_nowait(Notice(kind, message))
 
-    def alongside(self, work: Coroutine[None, None, None]) -> None:
-        """Runs until the machine finishes. What it raises, `events` raises."""
+    def spawn(self, work: Coroutine[None, None, None]) -> None:
+        """Runs a task until the machine finishes. If it fails, `events` raises its exception."""
 
         def pass_on_failure(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
@@ -74,7 +80,7 @@ class Driver:
             self.act(action)
 
         if signal:
-            self.alongside(wait(signal))
+            self.spawn(wait(signal))
 
     def interrupt(self) -> None:
         self._machine.interrupt(self._loop.time())
@@ -101,27 +107,31 @@ class Driver:
         finally:
             await self._shut_down()
 
-    def _await_readable(self, endpoint: Endpoint, intake: Intake, naps: ReadCoalescer) -> None:
-        self._loop.add_reader(endpoint.socket.fileno(), self.act, partial(self._read, endpoint, intake, naps))
+    def _read_when_ready(self, endpoint: Endpoint, handler: BatchHandler, coalescer: ReadCoalescer) -> None:
+        read = partial(self._read, endpoint, handler, coalescer, by_timer=False)
+        self._loop.add_reader(endpoint.socket.fileno(), self.act, read)
 
-    def _read(self, endpoint: Endpoint, intake: Intake, naps: ReadCoalescer) -> None:
-        if endpoint not in self._endpoints:  # it was closed during a nap
+    def _read(
+        self, endpoint: Endpoint, handler: BatchHandler, coalescer: ReadCoalescer, by_timer: bool
+    ) -> None:
+        """An idle socket is read when it is readable, and a busy one on a timer."""
+        if endpoint not in self._endpoints:  # it was closed while the timer ran
             return
-        arrivals, more = endpoint.receive()
+        batches, more = endpoint.receive()
         now = self._loop.time()
         if len(self._routes) > 2 * limits.MAX_RECEIVERS:
             self._routes.clear()
-        for arrival in arrivals:
-            self._routes[arrival.source] = self._endpoints[endpoint]
-            intake(arrival, now)
-        was_napping = naps.napping
-        nap = naps.after_reading([each.datagrams for each in arrivals], more, self._machine.read_delay, now)
-        if naps.napping:
-            self._loop.call_at(now + nap, self.act, partial(self._read, endpoint, intake, naps))
-        if naps.napping and not was_napping:
-            self._loop.remove_reader(endpoint.socket.fileno())
-        elif was_napping and not naps.napping:
-            self._await_readable(endpoint, intake, naps)
+        for batch in batches:
+            self._routes[batch.source] = self._endpoints[endpoint]
+            handler(batch, now)
+        delay = coalescer.next_read([each.datagrams for each in batches], more, self._machine.read_delay, now)
+        if delay is not None:
+            read = partial(self._read, endpoint, handler, coalescer, by_timer=True)
+            self._loop.call_at(now + delay, self.act, read)
+            if not by_timer:
+                self._loop.remove_reader(endpoint.socket.fileno())
+        elif by_timer:
+            self._read_when_ready(endpoint, handler, coalescer)
 
     def _step(self) -> None:
         machine = self._machine
@@ -150,7 +160,7 @@ class Driver:
         if not (transmit := self._machine.poll_transmit(self._loop.time())):
             return False
         for destination in transmit.destinations:
-            endpoint = self._routes.get(destination, self.outlet)
+            endpoint = self._routes.get(destination, self._default_endpoint)
             endpoint.queue(transmit.datagrams, destination)
             if endpoint not in self._unflushed:
                 self._unflushed.append(endpoint)
@@ -199,7 +209,7 @@ class Driver:
                 pass
             while job := self._machine.poll_job():
                 self._workers.submit(job)
-            deadline = self._loop.time() + _FAREWELL_TIMEOUT
+            deadline = self._loop.time() + _LINGER_SECONDS
             while not all(each.flush() for each in self._unflushed) and self._loop.time() < deadline:
                 await asyncio.sleep(0.005)
         finally:

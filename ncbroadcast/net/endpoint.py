@@ -25,17 +25,21 @@ except ImportError:
 _READ_DATAGRAMS = 1024  # in one turn, so that a flood cannot keep timers waiting
 _SEGMENTS, _SEGMENTED_BYTES = 64, 65_000  # the most in one segmented send
 _NO_SEGMENTATION = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)
-_REFIT_INTERVAL = 0.15  # long enough to tell a link's rate from a burst
+_RESIZE_INTERVAL = 0.15  # long enough to tell a link's rate from a burst
 _CLOCK_STEP = 0.0005  # the wall clock has been set, if it moves this far against the monotonic one
 
 
-class Arrival(NamedTuple):
+class ReceivedBatch(NamedTuple):
+    """Datagrams that came in a row from one source."""
+
     datagrams: list[bytes]
     source: Address
     waited: float  # seconds that the last of them spent in the socket
 
 
 class Endpoint:
+    """Reads a socket in batches, and queues what is to be sent until the socket takes it."""
+
     def __init__(
         self,
         sock: socket.socket,
@@ -43,34 +47,50 @@ class Endpoint:
         incoming: Erasure | None = None,
         outgoing: Erasure | None = None,
     ) -> None:
-        self.socket, self.channel = sock, channel
+        self.socket = sock
+        self.channel = channel
         self.buffer_bytes = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self.overflows = 0  # datagrams, since this was last reset
+        self._overflows = 0
         self.send_error: OSError | None = None
-        self._incoming, self._outgoing = incoming, outgoing
+        self._incoming = incoming
+        self._outgoing = outgoing
         self._scope = sockets.socket_address(channel, channel.group, channel.port)[2:]
         self._unsent: deque[tuple[list[bytes], Address]] = deque()
         self._segmenting = socket_options.can_segment(sock)
-        self._clock_offset, self._stamps_hold = time.time() - time.monotonic(), True
-        self._overflow_count = self._sent_bytes = 0
-        self._fitted_at = time.monotonic()
+        self._clock_offset = time.time() - time.monotonic()
+        self._timestamps_valid = True
+        self._kernel_drops = self._sent_bytes = 0
+        self._resized_at = time.monotonic()
         self._arena = None
         if _batch:
             self._arena = mmap.mmap(-1, _batch.ARENA_BYTES)
             socket_options.enable_ancillary_data(sock, _batch.SO_TIMESTAMPNS)
 
-    def receive(self) -> tuple[list[Arrival], bool]:
+    def update_channel(self, channel: Channel) -> None:
+        """The interface's MTU or address has changed, and the socket stays."""
+        self.channel = channel
+
+    def take_overflows(self) -> int:
+        """How many datagrams the socket has had no room for since the last call."""
+        count = self._overflows
+        self._overflows = 0
+        return count
+
+    def receive(self) -> tuple[list[ReceivedBatch], bool]:
         """What has arrived, and whether more may be waiting."""
-        arrivals = self._receive_batch(self._arena) if self._arena else self._receive_singly()
-        count = sum(len(arrival.datagrams) for arrival in arrivals)
-        self._stamps_hold |= count < _READ_DATAGRAMS  # none that was stamped before a step is left
+        batches = self._receive_batch(self._arena) if self._arena else self._receive_singly()
+        count = sum(len(batch.datagrams) for batch in batches)
+        if count < _READ_DATAGRAMS:  # the socket is empty, so nothing in it predates a step of the clock
+            self._timestamps_valid = True
         if self._incoming:
-            arrivals = [self._erase(arrival, self._incoming) for arrival in arrivals]
-        return arrivals, count >= _READ_DATAGRAMS
+            batches = [
+                each._replace(datagrams=_survivors(each.datagrams, self._incoming)) for each in batches
+            ]
+        return batches, count >= _READ_DATAGRAMS
 
     def queue(self, datagrams: list[bytes], destination: Address | None) -> None:
         if self._outgoing:
-            datagrams = [datagram for datagram in datagrams if not self._outgoing.drops()]
+            datagrams = _survivors(datagrams, self._outgoing)
         if datagrams:
             self._unsent.append((datagrams, destination or (self.channel.group, self.channel.port)))
 
@@ -81,7 +101,7 @@ class Endpoint:
             try:
                 count = self._send_some(datagrams, address)
             except BlockingIOError:
-                self._refit()
+                self._resize_send_buffer()
                 return False
             except OSError as error:
                 count = 1
@@ -100,7 +120,7 @@ class Endpoint:
             if not (self._segmenting and error.errno in _NO_SEGMENTATION):
                 raise
             count, size = self._send(datagrams, address, segmenting=False)
-            self._segmenting = False  # only now is it known to be the cause
+            self._segmenting = False  # it worked without, so segmentation was the cause
         self._sent_bytes += size
         return count
 
@@ -111,51 +131,51 @@ class Endpoint:
             return _batch.send(self.socket.fileno(), datagrams, sockaddr, segmenting)
         size = len(datagrams[0])
         most = min(_SEGMENTS, _SEGMENTED_BYTES // size or 1) if segmenting and size else 1
-        equals = list(takewhile(lambda datagram: len(datagram) == size, datagrams[:most]))
-        segments = [(*socket_options.UDP_SEGMENT, struct.pack("H", size))] if len(equals) > 1 else []
-        return len(equals), self.socket.sendmsg(equals, segments, 0, (*address, *self._scope))
+        same_size = list(takewhile(lambda datagram: len(datagram) == size, datagrams[:most]))
+        segments = [(*socket_options.UDP_SEGMENT, struct.pack("H", size))] if len(same_size) > 1 else []
+        return len(same_size), self.socket.sendmsg(same_size, segments, 0, (*address, *self._scope))
 
-    def _refit(self) -> None:
-        if (elapsed := time.monotonic() - self._fitted_at) > _REFIT_INTERVAL:
+    def _resize_send_buffer(self) -> None:
+        if (elapsed := time.monotonic() - self._resized_at) > _RESIZE_INTERVAL:
             sockets.fit_send_buffer(self.socket, self._sent_bytes / elapsed)
-            self._sent_bytes, self._fitted_at = 0, self._fitted_at + elapsed
+            self._sent_bytes = 0
+            self._resized_at += elapsed
 
-    def _receive_batch(self, arena: mmap.mmap) -> list[Arrival]:
+    def _receive_batch(self, arena: mmap.mmap) -> list[ReceivedBatch]:
         try:
-            groups, messages, overflow_count = _batch.receive(self.socket.fileno(), arena, _READ_DATAGRAMS)
+            groups, messages, kernel_drops = _batch.receive(self.socket.fileno(), arena, _READ_DATAGRAMS)
         except OSError:  # an ICMP error about an earlier send
             return []
-        if overflow_count and overflow_count != self._overflow_count:
+        if kernel_drops and kernel_drops != self._kernel_drops:
             coalesced = sum(len(datagrams) for _, datagrams, _ in groups) / messages
-            self.overflows += round((overflow_count - self._overflow_count) % 2**32 * coalesced)
-            self._overflow_count = overflow_count
-        now, family = time.time(), self.channel.family
-        # Stamps are by the wall clock. After a step they would make a round trip seem shorter than it can be.
+            self._overflows += round((kernel_drops - self._kernel_drops) % 2**32 * coalesced)
+            self._kernel_drops = kernel_drops
+        now = time.time()
+        # The kernel's timestamps are by the wall clock. If that has been set, they would falsify round trips.
         offset = now - time.monotonic()
-        self._stamps_hold &= abs(offset - self._clock_offset) < _CLOCK_STEP
+        self._timestamps_valid &= abs(offset - self._clock_offset) < _CLOCK_STEP
         self._clock_offset = offset
-        return [
-            Arrival(
-                datagrams, _address(family, source), max(0, now - stamp) if stamp and self._stamps_hold else 0
-            )
-            for source, datagrams, stamp in groups
-        ]
+        batches = []
+        for source, datagrams, stamp in groups:
+            waited = max(0, now - stamp) if stamp and self._timestamps_valid else 0
+            batches.append(ReceivedBatch(datagrams, _address(self.channel.family, source), waited))
+        return batches
 
-    def _receive_singly(self) -> list[Arrival]:
-        arrivals: list[Arrival] = []
+    def _receive_singly(self) -> list[ReceivedBatch]:
+        batches: list[ReceivedBatch] = []
         with suppress(OSError):  # empty, or an ICMP error about an earlier send
             for _ in range(_READ_DATAGRAMS):
                 datagram, (host, port, *_) = self.socket.recvfrom(65_535)
                 source = host.partition("%")[0], port
-                if not arrivals or arrivals[-1].source != source:
-                    arrivals.append(Arrival([], source, 0.0))
-                arrivals[-1].datagrams.append(datagram)
-        return arrivals
+                if not batches or batches[-1].source != source:
+                    batches.append(ReceivedBatch([], source, 0.0))
+                batches[-1].datagrams.append(datagram)
+        return batches
 
-    @staticmethod
-    def _erase(arrival: Arrival, erasure: Erasure) -> Arrival:
-        drops = erasure.drops
-        return arrival._replace(datagrams=[datagram for datagram in arrival.datagrams if not drops()])
+
+def _survivors(datagrams: list[bytes], erasure: Erasure) -> list[bytes]:
+    drops = erasure.drops
+    return [datagram for datagram in datagrams if not drops()]
 
 
 @lru_cache(maxsize=8192)
@@ -166,7 +186,8 @@ def _address(family: socket.AddressFamily, sockaddr: bytes) -> Address:
 
 @lru_cache(maxsize=8192)
 def _sockaddr(family: socket.AddressFamily, host: str, port: int, flow: int = 0, scope: int = 0) -> bytes:
-    start, packed = struct.pack("H", family) + port.to_bytes(2), socket.inet_pton(family, host)
+    start = struct.pack("H", family) + port.to_bytes(2)
+    packed = socket.inet_pton(family, host)
     if family == socket.AF_INET:
         return start + packed + bytes(8)
     return start + flow.to_bytes(4) + packed + struct.pack("I", scope)

@@ -17,12 +17,14 @@ _BRIDGE_DRIVERS = {"bridge", "openvswitch"}
 
 
 class Interface(NamedTuple):
+    """One address of a network interface."""
+
     name: str
     address: str  # empty if it has none yet
     mtu: int
     flags: frozenset[str]
     hardware: str = ""  # its link-layer address, if it has one
-    number: int = 0  # new each time that it is made
+    number: int = 0  # the kernel's index, which changes if the interface is made again
     driver: str = ""
 
     @property
@@ -54,12 +56,13 @@ class Interface(NamedTuple):
 
 def list_interfaces(family: socket.AddressFamily) -> list[Interface]:
     """One for each address, with link-local addresses late, and then one for each that has no address."""
-    statistics, everything, found = psutil.net_if_stats(), psutil.net_if_addrs(), []
+    everything = psutil.net_if_addrs()
+    found = []
     addresses: dict[str, list[str]] = {}
     for label, listed in everything.items():
         own = (each.address.partition("%")[0] for each in listed if each.family == family)
         addresses.setdefault(label.partition(":")[0], []).extend(own)  # eth0:1 is an alias
-    for name, state in statistics.items():
+    for name, state in psutil.net_if_stats().items():
         hardware = "".join(each.address for each in everything.get(name, ()) if each.family == psutil.AF_LINK)
         with suppress(OSError):  # it may be gone by now
             facts = state.mtu, frozenset(state.flags.split(",")), hardware, socket.if_nametoindex(name)

@@ -8,14 +8,16 @@ from contextlib import suppress
 from ncbroadcast.platform.network_devices import open_netlink
 
 _SETTLING_SECONDS = 0.1  # changes come in groups
-_POLL_SECONDS, _BACKSTOP_SECONDS = 2.0, 30.0  # without netlink, and with it
+_POLL_SECONDS = 2.0
+_NETLINK_POLL_SECONDS = 30.0
 
 
 class LinkMonitor:
-    """Calls `changed` soon after each, and now and then besides."""
+    """Calls `changed` soon after each change, and periodically in case one was missed."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
-        self._changed, self._loop = changed, asyncio.get_running_loop()
+        self._changed = changed
+        self._loop = asyncio.get_running_loop()
         self._netlink = open_netlink()
         if self._netlink:
             self._loop.add_reader(self._netlink, self._read, self._netlink)
@@ -28,12 +30,13 @@ class LinkMonitor:
             self._netlink.close()
 
     def _read(self, netlink: socket.socket) -> None:
-        with suppress(OSError):  # an overflow is news too
+        with suppress(OSError):  # an overflow also means that something has changed
             netlink.recv(1)
         if self._timer.when() > self._loop.time() + _SETTLING_SECONDS:
             self._timer.cancel()
             self._timer = self._loop.call_later(_SETTLING_SECONDS, self._fire)
 
     def _fire(self) -> None:
-        self._timer = self._loop.call_later(_BACKSTOP_SECONDS if self._netlink else _POLL_SECONDS, self._fire)
+        interval = _NETLINK_POLL_SECONDS if self._netlink else _POLL_SECONDS
+        self._timer = self._loop.call_later(interval, self._fire)
         self._changed()

@@ -1,27 +1,31 @@
 """When to read a busy socket. Waking for a packet costs more than the packet, so reads are spaced out."""
 
-_BUFFER_SHARE = 1 / 4  # that may fill during a nap; the rest is for late wake-ups
-_SHORTEST_SPAN = 0.002  # a rate over less than this is that of one burst
+_BUFFER_SHARE = 1 / 4  # that may fill between reads; the rest is for late wake-ups
+_SHORTEST_SPAN = 0.002  # over a shorter time, one burst would pass for the rate
 _HEADROOM, _BOOKKEEPING = 400, 256  # what Linux adds to a datagram before and after it rounds up
 
 
 class ReadCoalescer:
+    """Works out how long a socket may go unread before its buffer is at risk."""
+
     def __init__(self, buffer_bytes: int) -> None:
-        self.napping = False
         self._room = buffer_bytes * _BUFFER_SHARE
         self._read_at = 0.0
         self._charged = 0
         self._rate = 0.0  # at which the buffer fills, near its recent peak
 
-    def after_reading(self, batches: list[list[bytes]], more: bool, read_delay: float, now: float) -> float:
-        """How long to leave the socket alone, if `napping`. Otherwise, wait for it to be readable."""
+    def next_read(self, batches: list[list[bytes]], more: bool, longest: float, now: float) -> float | None:
+        """Seconds until the next read, given what this one got. None: read when the socket is readable."""
         self._charged += sum(len(batch) * _charge(max(map(len, batch[:3]), default=0)) for batch in batches)
-        self.napping = bool(self._charged and read_delay)
-        if more:
-            return 0.0
-        self._rate = max(self._charged / max(now - self._read_at, _SHORTEST_SPAN), 0.95 * self._rate, 1.0)
-        self._read_at, self._charged = now, 0
-        return min(read_delay, self._room / self._rate)
+        delay = 0.0
+        busy = self._charged > 0
+        if not more:
+            fill_rate = self._charged / max(now - self._read_at, _SHORTEST_SPAN)
+            self._rate = max(fill_rate, 0.95 * self._rate, 1.0)
+            self._read_at = now
+            self._charged = 0
+            delay = min(longest, self._room / self._rate)
+        return delay if busy and longest else None
 
 
 def _charge(size: int) -> int:

@@ -11,49 +11,52 @@ from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Notice
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import Channel, InterfaceSelector
-from ncbroadcast.net.driver import Driver, Intake
-from ncbroadcast.net.endpoint import Arrival, Endpoint
+from ncbroadcast.net.driver import BatchHandler, Driver
+from ncbroadcast.net.endpoint import Endpoint, ReceivedBatch
 from ncbroadcast.net.link_monitor import LinkMonitor
 from ncbroadcast.protocol.machine import Machine
 
 _RENEW_AFTER = 5.0  # seconds of silence on the group
 
-Key = tuple[int, str]  # an interface's number, and the address that is bound
+SocketKey = tuple[int, str]  # an interface's number, and the address that is bound
 
 
 class SocketSet(ExitStack):
-    """Opening fails with UsageError. Later, what cannot be opened is tried again at the next change."""
+    """Opens and closes sockets as interfaces come and go, and keeps the driver listening to them.
+
+    If the first cannot be opened, that is a UsageError. Later ones are tried again at the next change.
+    """
 
     def __init__(self, selector: InterfaceSelector) -> None:
         super().__init__()
-        self.selector = selector
-        self.moved: Callable[[Channel], None] = lambda main: None  # the main address has changed
-        self._open: dict[Key, list[Endpoint]] = {}  # the first of each sends
+        self._selector = selector
+        self._on_move: Callable[[str], None] = lambda address: None
+        self._open: dict[SocketKey, list[Endpoint]] = {}  # the first of each sends
         self._add(selector.main)
         self.callback(self._close_all)
 
     @property
     def port(self) -> int:
-        return int(self._open[self._key(self.selector.main)][0].socket.getsockname()[1])
+        return int(self._open[self._key(self._selector.main)][0].socket.getsockname()[1])
 
     def attach(self, driver: Driver) -> None:
         self._driver = driver
         for key in self._open:
             self._listen(key)
-        self._match()
+        self._reconcile()
         self.callback(LinkMonitor(partial(driver.act, self.refresh)).close)
 
     def refresh(self) -> None:
-        before = self.selector.main.interface
-        with suppress(OSError):  # an interface has vanished under the question, and that is another change
-            self.selector.refresh()
-        self._match()
-        main = self.selector.main
+        before = self._selector.main.interface
+        with suppress(OSError):  # an interface vanished meanwhile, which will cause another refresh
+            self._selector.refresh()
+        self._reconcile()
+        main = self._selector.main
         if main.interface.address and main.interface[:2] != before[:2]:
             self._driver.notice("moved", f"now on {main.interface.name} ({main.interface.address})")
-            self.moved(main)
+            self._on_move(main.interface.address)
 
-    def _match(self) -> None:
+    def _reconcile(self) -> None:
         wanted = {self._key(channel): channel for channel in self._wanted()}
         for key, channel in wanted.items():
             if key not in self._open:
@@ -61,9 +64,9 @@ class SocketSet(ExitStack):
                     self._add(channel)
                     self._listen(key)
             for endpoint in self._open.get(key, ()):
-                endpoint.channel = channel
-        if main := self._open.get(self._key(self.selector.main)):
-            self._driver.outlet = main[0]
+                endpoint.update_channel(channel)
+        if main := self._open.get(self._key(self._selector.main)):
+            self._driver.set_default_endpoint(main[0])
             for key in self._open.keys() - wanted.keys():
                 for endpoint in self._open.pop(key):
                     self._driver.forget(endpoint)
@@ -72,9 +75,9 @@ class SocketSet(ExitStack):
     def _add(self, channel: Channel) -> None:
         self._open[self._key(channel)] = self._open_endpoints(channel)
 
-    def _listen(self, key: Key) -> None:
+    def _listen(self, key: SocketKey) -> None:
         for endpoint in self._open[key]:
-            self._driver.listen(endpoint, self._intake(endpoint), answer_by=self._open[key][0])
+            self._driver.listen(endpoint, self._handler_for(endpoint), answer_by=self._open[key][0])
 
     def _close_all(self) -> None:
         for endpoints in self._open.values():
@@ -82,7 +85,7 @@ class SocketSet(ExitStack):
                 endpoint.socket.close()
 
     @abstractmethod
-    def _key(self, channel: Channel) -> Key: ...
+    def _key(self, channel: Channel) -> SocketKey: ...
 
     @abstractmethod
     def _wanted(self) -> list[Channel]: ...
@@ -91,7 +94,7 @@ class SocketSet(ExitStack):
     def _open_endpoints(self, channel: Channel) -> list[Endpoint]: ...
 
     @abstractmethod
-    def _intake(self, endpoint: Endpoint) -> Intake: ...
+    def _handler_for(self, endpoint: Endpoint) -> BatchHandler: ...
 
 
 class SenderSockets(SocketSet):
@@ -102,7 +105,7 @@ class SenderSockets(SocketSet):
         super().__init__(selector)
 
     def notices(self) -> Iterator[Notice]:
-        if (usual := self.selector.main.port) != self.port:
+        if (usual := self._selector.main.port) != self.port:
             yield Notice(
                 "port-taken",
                 f"port {usual} is taken here: feedback comes to {self.port}, and --sender cannot work",
@@ -111,51 +114,53 @@ class SenderSockets(SocketSet):
     def drive(self, sender: Machine, move_to: Callable[[str], None]) -> Driver:
         """`move_to` is given the address that multicast comes from, now and whenever that changes."""
         self._sender = sender
-        self.moved = lambda main: move_to(main.interface.address)
-        self.moved(self.selector.main)
+        self._on_move = move_to
+        move_to(self._selector.main.interface.address)
         self.attach(driver := Driver(sender))
         return driver
 
-    def _key(self, channel: Channel) -> Key:
+    def _key(self, channel: Channel) -> SocketKey:
         return channel.interface.number, channel.interface.address
 
     def _wanted(self) -> list[Channel]:
-        return [channel for channel in self.selector.to_answer() if channel.interface.address]
+        return [channel for channel in self._selector.sender_channels() if channel.interface.address]
 
     def _open_endpoints(self, channel: Channel) -> list[Endpoint]:
         return [Endpoint(sockets.sender_socket(channel, self._ttl), channel)]
 
-    def _intake(self, endpoint: Endpoint) -> Intake:
-        return self._take
+    def _handler_for(self, endpoint: Endpoint) -> BatchHandler:
+        def handle(batch: ReceivedBatch, now: float) -> None:
+            self._sender.handle_datagrams(batch.datagrams, batch.source, now - batch.waited, now)
 
-    def _take(self, arrival: Arrival, now: float) -> None:
-        self._sender.handle_datagrams(arrival.datagrams, arrival.source, now - arrival.waited, now)
+        return handle
 
 
 class ReceiverSockets(SocketSet):
-    """On each interface, a socket of its own and one on the group. `take` is told which one heard."""
+    """A unicast and a multicast socket on each interface. `handle` is told if a batch came by multicast."""
 
     def __init__(
         self,
         selector: InterfaceSelector,
         buffer: int,
         erasures: tuple[Erasure | None, Erasure | None],
-        take: Callable[[Endpoint, bool, Arrival, float], None],
+        handle: Callable[[Endpoint, bool, ReceivedBatch, float], None],
     ) -> None:
-        self._buffer, self._erasures, self._take = buffer, erasures, take
+        self._buffer = buffer
+        self._erasures = erasures
+        self._handle = handle
         self._heard: set[Endpoint] = set()
         super().__init__(selector)
-        self._timer = asyncio.get_running_loop().call_later(_RENEW_AFTER, self._renew)
+        self._timer = asyncio.get_running_loop().call_later(_RENEW_AFTER, self._renew_memberships)
         self.callback(lambda: self._timer.cancel())
 
-    def _key(self, channel: Channel) -> Key:
+    def _key(self, channel: Channel) -> SocketKey:
         return channel.interface.number, self._source(channel) or ""
 
     def _wanted(self) -> list[Channel]:
-        return self.selector.to_hear()
+        return self._selector.receiver_channels()
 
     def _source(self, channel: Channel) -> str | None:
-        return self.selector.towards if channel.source_specific else None
+        return self._selector.peer if channel.source_specific else None
 
     def _open_endpoints(self, channel: Channel) -> list[Endpoint]:
         with ExitStack() as stack:
@@ -164,18 +169,18 @@ class ReceiverSockets(SocketSet):
             stack.pop_all()
         return [Endpoint(own, channel, *self._erasures), Endpoint(group, channel, self._erasures[0])]
 
-    def _intake(self, endpoint: Endpoint) -> Intake:
+    def _handler_for(self, endpoint: Endpoint) -> BatchHandler:
         multicast = any(endpoint is group for _, group in self._open.values())
 
-        def take(arrival: Arrival, now: float) -> None:
+        def handle(batch: ReceivedBatch, now: float) -> None:
             self._heard.add(endpoint)
-            self._take(endpoint, multicast, arrival, now)
+            self._handle(endpoint, multicast, batch, now)
 
-        return take
+        return handle
 
-    def _renew(self) -> None:
+    def _renew_memberships(self) -> None:
         for _, group in self._open.values():
             if group not in self._heard:
                 sockets.renew_membership(group.socket, group.channel, self._source(group.channel))
         self._heard.clear()
-        self._timer = asyncio.get_running_loop().call_later(_RENEW_AFTER, self._renew)
+        self._timer = asyncio.get_running_loop().call_later(_RENEW_AFTER, self._renew_memberships)

@@ -13,7 +13,8 @@ from ncbroadcast.platform import socket_options
 RECEIVE_BUFFER = 4 << 20  # the kernel grants up to net.core.rmem_max
 # Enough to ride out a late wake-up, yet a full link blocks the socket before its queue starts to drop.
 _SEND_BUFFER_SECONDS = 0.022
-_LEAST_SEND_BUFFER, _MOST_SEND_BUFFER = 128 << 10, 1 << 20
+_LEAST_SEND_BUFFER = 128 << 10
+_MOST_SEND_BUFFER = 1 << 20
 
 SocketAddress = tuple[str, int] | tuple[str, int, int, int]
 
@@ -28,7 +29,7 @@ def sender_socket(channel: Channel, ttl: int) -> socket.socket:
     """On the group's port number if it is free, so that one firewall rule covers both ways."""
     with _opening(channel, RECEIVE_BUFFER) as sock:
         fit_send_buffer(sock, 0)
-        _aim_multicast(sock, channel, ttl)
+        _set_multicast_interface(sock, channel, ttl)
         if channel.family == socket.AF_INET6:
             socket_options.allow_tentative_address(sock)
         try:
@@ -41,7 +42,7 @@ def sender_socket(channel: Channel, ttl: int) -> socket.socket:
 
 
 def feedback_socket(channel: Channel, buffer: int) -> socket.socket:
-    """A receiver's own, for its reports and for data by unicast."""
+    """A receiver's unicast socket, for its reports and for data sent to it alone."""
     with _opening(channel, buffer) as sock:
         sock.bind((channel.interface.address if channel.interface.loopback else "", 0))
         return sock
@@ -71,12 +72,12 @@ def output_socket(channel: Channel, *, multicast: bool) -> socket.socket:
     with _opening(channel, 0) as sock:
         _ask_for_buffer(sock, socket.SO_SNDBUF, RECEIVE_BUFFER)  # a whole block may leave at once
         if multicast:
-            _aim_multicast(sock, channel, ttl=1)
+            _set_multicast_interface(sock, channel, ttl=1)
         return sock
 
 
 def renew_membership(sock: socket.socket, channel: Channel, source: str | None) -> None:
-    """Makes the kernel announce it again, for a switch that has forgotten it."""
+    """Leaves and joins, so that the kernel sends a new IGMP or MLD report to a switch that has forgotten."""
     for join in (False, True):
         with suppress(OSError):  # the link may be down; the next renewal will do
             _set_membership(sock, channel, source, join=join)
@@ -109,7 +110,7 @@ def _ask_for_buffer(sock: socket.socket, option: int, size: int) -> None:
         sock.setsockopt(socket.SOL_SOCKET, option, size)
 
 
-def _aim_multicast(sock: socket.socket, channel: Channel, ttl: int) -> None:
+def _set_multicast_interface(sock: socket.socket, channel: Channel, ttl: int) -> None:
     if channel.family == socket.AF_INET:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _packed_address(channel))
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, bytes([ttl]))
@@ -119,7 +120,8 @@ def _aim_multicast(sock: socket.socket, channel: Channel, ttl: int) -> None:
 
 
 def _set_membership(sock: socket.socket, channel: Channel, source: str | None, *, join: bool) -> None:
-    group, index = socket.inet_pton(channel.family, channel.group), channel.interface.number
+    group = socket.inet_pton(channel.family, channel.group)
+    index = channel.interface.number
     level = socket.IPPROTO_IP if channel.family == socket.AF_INET else socket.IPPROTO_IPV6
     if source:
         option = socket_options.MCAST_JOIN_SOURCE_GROUP if join else socket_options.MCAST_LEAVE_SOURCE_GROUP

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from ncbroadcast.errors import UsageError
+from ncbroadcast.events import Notice
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import Channel, InterfaceSelector
 from ncbroadcast.net.endpoint import Endpoint
@@ -19,6 +20,8 @@ _FULL_RETRY = 0.002
 
 
 class UdpAddress(NamedTuple):
+    """A resolved `udp://HOST:PORT`."""
+
     ip: ipaddress.IPv4Address | ipaddress.IPv6Address
     port: int
 
@@ -43,7 +46,7 @@ class UdpAddress(NamedTuple):
 
     @classmethod
     def of_peer(cls, text: str) -> "UdpAddress | None":
-        """From what `str` made of one. A peer's text is never looked up."""
+        """Parses an address that a peer sent. It must be numeric: a peer's text is never looked up."""
         try:
             parts = urlsplit(text)
             return cls(ipaddress.ip_address(parts.hostname or ""), parts.port or 0)
@@ -58,7 +61,7 @@ class UdpAddress(NamedTuple):
         return socket.AF_INET if self.ip.version == 4 else socket.AF_INET6
 
     def feeds(self, source: "UdpAddress", host: str) -> bool:
-        """Whether what this host sends here comes to an input `source` on that host."""
+        """Whether datagrams sent to this address would reach a sender on `host` whose input is `source`."""
         if self.port != source.port or self.ip.is_multicast or source.ip.is_multicast:
             return self == source
         own = {
@@ -72,10 +75,9 @@ class UdpAddress(NamedTuple):
 
 
 def open_input(address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> Endpoint:
+    channel = _channel_of(address, selector, interface)
     if address.ip.is_multicast:
-        channel = _channel_of(address, selector, interface)
         return Endpoint(sockets.group_socket(channel, None, sockets.RECEIVE_BUFFER), channel)
-    channel = Channel(str(address.ip), address.port, address.family, selector.main.interface)
     try:
         return Endpoint(sockets.input_socket(channel), channel)
     except OSError as error:
@@ -87,16 +89,20 @@ def open_input(address: UdpAddress, selector: InterfaceSelector, interface: str 
         raise UsageError(f"cannot listen on {address}: {cause}") from None
 
 
-class Output:
+class UdpOutput:
     """Sends datagrams as they are, a turn's worth at a time. While the socket is full, more are refused."""
 
-    def __init__(self, address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> None:
-        self.on_error: Callable[[str], None] = lambda cause: None  # once for each cause
-        self._errors: set[int | None] = set()
-        if address.ip.is_multicast:
-            channel = _channel_of(address, selector, interface)
-        else:
-            channel = Channel(str(address.ip), address.port, address.family, selector.main.interface)
+    def __init__(
+        self,
+        address: UdpAddress,
+        selector: InterfaceSelector,
+        interface: str | None,
+        report: Callable[[Notice], None],
+    ) -> None:
+        self._address = address
+        self._report = report
+        self._errors: set[int | None] = set()  # each is reported once
+        channel = _channel_of(address, selector, interface)
         self._endpoint = Endpoint(sockets.output_socket(channel, multicast=address.ip.is_multicast), channel)
         self._loop = asyncio.get_running_loop()
         self._batch: list[bytes] = []
@@ -119,14 +125,17 @@ class Output:
         if self._pending:
             self._pending.cancel()
         self._endpoint.queue(self._batch, None)
-        self._batch, self._full = [], not self._endpoint.flush()
+        self._batch = []
+        self._full = not self._endpoint.flush()
         self._pending = self._loop.call_later(_FULL_RETRY, self._flush) if self._full else None
         if (error := self._endpoint.send_error) and error.errno not in self._errors:
             self._errors.add(error.errno)
-            self.on_error(str(error.strerror))
+            self._report(Notice("send-failed", f"cannot send to {self._address}: {error.strerror}"))
 
 
 def _channel_of(address: UdpAddress, selector: InterfaceSelector, interface: str | None) -> Channel:
+    if not address.ip.is_multicast:
+        return Channel(str(address.ip), address.port, address.family, selector.main.interface)
     if (str(address.ip), address.port) == selector.main[:2]:
         raise UsageError(f"{address} is the --group and --port of the coded stream itself: choose another")
     return InterfaceSelector(str(address.ip), address.port, interface).main

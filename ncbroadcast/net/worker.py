@@ -4,22 +4,24 @@ import asyncio
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from queue import SimpleQueue
 
 from ncbroadcast.platform.processes import lower_thread_priority
 from ncbroadcast.protocol.machine import Job
 
 _STOP_TIMEOUT = 3.0  # a job stuck on a dead disk or a full pipe must not keep us from exiting
-_MOST_THREADS = 16  # past this, lanes share: so many are busy at once only if their disk is dead
+_MOST_THREADS = 16  # past this, lanes share threads; only a dead disk keeps so many busy
 
 Deliver = Callable[[Callable[[], None]], None]
 
 
 class Workers:
-    """Each lane that has jobs has a thread to itself, so one transfer's sync does not hold up another."""
+    """Gives each lane of jobs its own thread, so one transfer's sync does not hold up another."""
 
     def __init__(self, deliver: Deliver, niceness: int) -> None:
-        self._deliver, self._niceness = deliver, niceness
+        self._deliver = deliver
+        self._niceness = niceness
         self._workers: list[_Worker] = []
 
     def submit(self, job: Job) -> None:
@@ -41,11 +43,12 @@ class Workers:
 
 
 class _Worker:
-    """A daemon thread, unlike an executor's, which Python would wait for without limit."""
+    """Runs jobs in order on a daemon thread. An executor's thread could hold up the exit for ever."""
 
     def __init__(self, deliver: Deliver, niceness: int) -> None:
         self.lanes: dict[bytes, int] = {}  # the number of unfinished jobs in each
-        self._deliver, self._loop = deliver, asyncio.get_running_loop()
+        self._deliver = deliver
+        self._loop = asyncio.get_running_loop()
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._stopped = asyncio.Event()
         threading.Thread(target=self._work, args=(niceness,), name="ncb-storage", daemon=True).start()
@@ -80,9 +83,8 @@ def _outcome(job: Job) -> Callable[[], None]:
     try:
         return job.run()
     except Exception as error:
-        bug = error
+        return partial(_raise, error)
 
-    def raise_it() -> None:
-        raise bug
 
-    return raise_it
+def _raise(error: Exception) -> None:
+    raise error

@@ -63,47 +63,48 @@ static int append_segments(PyObject *datagrams, const char *bytes, size_t size, 
         size_t step = segment && segment < size ? segment : size;
         if (append_new(datagrams, PyBytes_FromStringAndSize(bytes, step)))
             return 1;
-        bytes += step, size -= step;
+        bytes += step;
+        size -= step;
     } while (size);
     return 0;
 }
 
 /* What one call has read so far. Datagrams in a row from one source make a group. */
 typedef struct {
-    PyObject *groups, *datagrams; /* the latter are those of the open group, if there is one */
+    PyObject *groups, *datagrams; /* `datagrams` is the group being filled, or NULL */
     struct sockaddr_in6 source;
     double arrived;
     Py_ssize_t messages, count;
     uint32_t overflows;
-} Haul;
+} Batch;
 
-/* Like `add_message`, it gives 0, or 1 with an exception set. */
-static int close_group(Haul *haul)
+/* This and `add_message` return 0, or 1 with an exception set. */
+static int close_group(Batch *batch)
 {
-    int failed = haul->datagrams &&
-                 append_new(haul->groups, Py_BuildValue("y#Od", &haul->source, (Py_ssize_t)sizeof haul->source,
-                                                        haul->datagrams, haul->arrived));
-    Py_CLEAR(haul->datagrams);
+    int failed = batch->datagrams &&
+                 append_new(batch->groups, Py_BuildValue("y#Od", &batch->source, (Py_ssize_t)sizeof batch->source,
+                                                        batch->datagrams, batch->arrived));
+    Py_CLEAR(batch->datagrams);
     return failed;
 }
 
-static int add_message(Haul *haul, struct mmsghdr *message, const Slot *slot)
+static int add_message(Batch *batch, struct mmsghdr *message, const Slot *slot)
 {
-    if (memcmp(&haul->source, &slot->source, sizeof slot->source) && close_group(haul))
+    if (memcmp(&batch->source, &slot->source, sizeof slot->source) && close_group(batch))
         return 1;
-    if (!haul->datagrams && !(haul->datagrams = PyList_New(0)))
+    if (!batch->datagrams && !(batch->datagrams = PyList_New(0)))
         return 1;
     Ancillary extra = read_ancillary(&message->msg_hdr);
-    haul->source = slot->source;
-    haul->arrived = extra.arrived;
-    haul->overflows = extra.overflows ? extra.overflows : haul->overflows;
-    haul->messages++;
-    haul->count += extra.segment && message->msg_len ? (message->msg_len - 1) / extra.segment + 1 : 1;
-    return append_segments(haul->datagrams, slot->buffer.iov_base, message->msg_len, extra.segment);
+    batch->source = slot->source;
+    batch->arrived = extra.arrived;
+    batch->overflows = extra.overflows ? extra.overflows : batch->overflows;
+    batch->messages++;
+    batch->count += extra.segment && message->msg_len ? (message->msg_len - 1) / extra.segment + 1 : 1;
+    return append_segments(batch->datagrams, slot->buffer.iov_base, message->msg_len, extra.segment);
 }
 
 /* How many messages it added, or -1 with an exception set. */
-static int receive_once(int descriptor, char *arena, Haul *haul)
+static int receive_once(int descriptor, char *arena, Batch *batch)
 {
     Slot slots[MESSAGES];
     struct mmsghdr messages[MESSAGES];
@@ -120,12 +121,12 @@ static int receive_once(int descriptor, char *arena, Haul *haul)
     }
     /* It never waits, so it keeps the GIL: winning that back would take longer than the call. */
     int count = recvmmsg(descriptor, messages, MESSAGES, MSG_DONTWAIT, NULL);
-    if (count < 0 && errno != EAGAIN && !haul->messages) { /* raising later would lose what was read */
+    if (count < 0 && errno != EAGAIN && !batch->messages) { /* raising later would lose what was read */
         PyErr_SetFromErrno(PyExc_OSError);
         return -1;
     }
     for (int i = 0; i < count; i++)
-        if (add_message(haul, messages + i, slots + i))
+        if (add_message(batch, messages + i, slots + i))
             return -1;
     return count < 0 ? 0 : count;
 }
@@ -141,15 +142,15 @@ static PyObject *receive(PyObject *module, PyObject *args)
         PyBuffer_Release(&arena);
         return PyErr_Format(PyExc_ValueError, "the arena needs %d bytes", MESSAGES * STRIDE);
     }
-    Haul haul = {.groups = PyList_New(0)};
-    int count = haul.groups ? MESSAGES : -1;
-    while (count == MESSAGES && haul.count < enough)
-        count = receive_once(descriptor, arena.buf, &haul);
+    Batch batch = {.groups = PyList_New(0)};
+    int count = batch.groups ? MESSAGES : -1;
+    while (count == MESSAGES && batch.count < enough)
+        count = receive_once(descriptor, arena.buf, &batch);
     PyBuffer_Release(&arena);
-    if (count >= 0 && !close_group(&haul))
-        return Py_BuildValue("NnI", haul.groups, haul.messages, haul.overflows);
-    Py_XDECREF(haul.groups);
-    Py_XDECREF(haul.datagrams);
+    if (count >= 0 && !close_group(&batch))
+        return Py_BuildValue("NnI", batch.groups, batch.messages, batch.overflows);
+    Py_XDECREF(batch.groups);
+    Py_XDECREF(batch.datagrams);
     return NULL;
 }
 
@@ -157,7 +158,7 @@ typedef struct {
     _Alignas(struct cmsghdr) char bytes[CMSG_SPACE(sizeof(uint16_t))];
 } SegmentSize;
 
-/* How many datagrams the kernel can take as one: equals, and then one shorter. */
+/* How many datagrams the kernel can take in one GSO message: all of one size, but the last may be shorter. */
 static size_t count_segments(const struct iovec *datagrams, size_t count)
 {
     size_t size = datagrams->iov_len, taken = 1;

@@ -34,12 +34,14 @@ class Writer:
         self, transfer: bytes, party: bytes, key: bytes | None, signing_key: bytes | None = None
     ) -> None:
         self.sequence = 0  # of the last datagram made
-        self._transfer, self._party = transfer, party
-        self._flags, self._sealer = 0, None
+        self._transfer = transfer
+        self._party = party
+        self._flags = 0 if key is None else header.SEALED
+        self._sealer = None
         if key is not None:
             from ncbroadcast.wire.crypto.sealing import Sealer  # slow to import, and often unused
 
-            self._flags, self._sealer = header.SEALED, Sealer(key, transfer, party)
+            self._sealer = Sealer(key, transfer, party)
         self._sign = None
         if signing_key is not None:
             from ncbroadcast.wire.crypto.signing import signer
@@ -89,8 +91,10 @@ class Reader:
             return Packet(transfer, header.SENDER, sequence, Data(*data), sequences)
         size = header.measure(item)
         frame = item if self._opener else _without_checksum(item, size)
-        kind, body = frame[header.KIND] & ~header.SEALED, frame[size:]
-        message, sequence = bodies.decode(kind, body), int.from_bytes(frame[header.SEQUENCE])
+        kind = frame[header.KIND] & ~header.SEALED
+        body = frame[size:]
+        message = bodies.decode(kind, body)
+        sequence = int.from_bytes(frame[header.SEQUENCE])
         signed = bodies.signed_part(kind, body) if isinstance(message, Signed) else b""
         return Packet(frame[header.TRANSFER], frame[header.SIZE : size], sequence, message, 1, signed)
 

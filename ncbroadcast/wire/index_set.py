@@ -46,7 +46,8 @@ def decode(data: bytes, offset: int = 0) -> tuple[int, int]:
         if end > len(data) or length > UNIVERSE // 8:
             raise ParseError("a bitmap is too long")
         return int.from_bytes(data[offset:end], "little"), end
-    members, index = 0, -1
+    members = 0
+    index = -1
     for _ in range(length):
         gap, offset = _read_varint(data, offset)
         index += gap + 1

@@ -21,16 +21,19 @@ def stamp_of(time: float) -> int:
 
 
 def difference(number: int, other: int) -> int:
-    """Of two piece numbers or two stamps, by the shorter way round."""
+    """`number` - `other` in serial number arithmetic, for piece numbers and timestamps, which wrap."""
     return (number - other + WRAP // 2) % WRAP - WRAP // 2
 
 
 def cut(datagram: bytes, stamp: int, packet_size: int) -> list[bytes]:
-    """As few packets as hold it, with no padding."""
-    room, packets = packet_size - HEAD_BYTES, []
+    """Fragments a datagram into as few packets as hold it, with no padding."""
+    room = packet_size - HEAD_BYTES
+    packets = []
     for start in range(0, len(datagram) or 1, room):
         data = datagram[start : start + room]
-        flags = _HAS_EARLIER * (start > 0) | _HAS_LATER * (start + room < len(datagram))
+        flags = _HAS_EARLIER if start else 0
+        if start + room < len(datagram):
+            flags |= _HAS_LATER
         packets.append(_HEAD.pack(flags | len(data), stamp) + data)
     return packets
 

@@ -5,6 +5,8 @@ _WINDOW = (1 << _SPAN) - 1
 
 
 class ReplayWindow:
+    """A sliding bitmap of the sequence numbers seen, as in IPsec."""
+
     def __init__(self, newest: int) -> None:
         """Everything up to `newest` counts as seen."""
         self.newest = newest

@@ -16,7 +16,7 @@ from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.wire import header, runs
 from ncbroadcast.wire.block.blocks import stated_data
-from ncbroadcast.wire.block.compression import unpack
+from ncbroadcast.wire.block.compression import decompress
 from ncbroadcast.wire.block.sketch import Sketch, hash_packets, search
 from ncbroadcast.wire.crypto.sealing import Sealer
 from ncbroadcast.wire.datagrams import Reader, Writer
@@ -79,7 +79,7 @@ def annex(data):
 
 def side_data(data):
     """A packed block's frame, a sketch, and what the rolling hash is given."""
-    assert len(unpack(memoryview(data), 3000)) <= 3000
+    assert len(decompress(memoryview(data), 3000)) <= 3000
     for packets in range(20):
         assert (sketch := Sketch.decode(data, packets)) is None or sketch.encode() == data
     hashes = hash_packets(data, 8)[:4096]

@@ -55,8 +55,8 @@ def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monk
     assert [far.recv(9), far.recv(9)] == [b"one", b"two"]
 
 
-def test_naps_allow_for_the_room_that_jumbo_frames_take():
+def test_delayed_reads_allow_for_the_room_that_jumbo_frames_take():
     usual, jumbo = (
-        ReadCoalescer(425_984).after_reading([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
+        ReadCoalescer(425_984).next_read([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
     )
     assert usual / jumbo == pytest.approx(16_640 / 2304)

@@ -7,7 +7,7 @@ import pytest
 
 from ncbroadcast.wire.block import _rolling, blocks, rolling_numpy
 from ncbroadcast.wire.block.blocks import Layout
-from ncbroadcast.wire.block.compression import Compressor, unpack
+from ncbroadcast.wire.block.compression import Compressor, decompress
 from ncbroadcast.wire.block.digest import digest_of, digest_of_zeros
 from ncbroadcast.wire.block.sketch import Sketch, search
 from tests.wire import reference
@@ -29,14 +29,14 @@ def test_a_stored_packed_block_opens():
 def test_a_frame_that_expands_too_far_is_refused_without_expanding():
     bomb = memoryview(Compressor().pack(bytes(200_000_000)))
     tracemalloc.start()
-    refused, peak = unpack(bomb, 100_000) == b"", tracemalloc.get_traced_memory()[1]
+    refused, peak = decompress(bomb, 100_000) == b"", tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert refused and peak < 1_000_000
 
 
 def test_only_one_whole_frame_is_taken():
     frame = Compressor().pack(CONTENT)
-    assert [unpack(memoryview(each), 9000) for each in (frame, frame[:-1], frame + frame)] == [
+    assert [decompress(memoryview(each), 9000) for each in (frame, frame[:-1], frame + frame)] == [
         CONTENT,
         b"",
         b"",

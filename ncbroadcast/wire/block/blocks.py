@@ -12,7 +12,7 @@ from ncbroadcast.wire.messages import BLOCK_NUMBERS, DIGEST_BYTES
 
 _LENGTH_BYTES = 4
 TRAILER_BYTES = _LENGTH_BYTES + DIGEST_BYTES
-_WINDOW_BLOCKS = 256  # however small they are
+_WINDOW_BLOCKS = 256  # the most in flight, however small the blocks are
 
 
 class Layout(NamedTuple):
@@ -65,7 +65,8 @@ class Layout(NamedTuple):
     def span(self, block: int) -> tuple[int, int]:
         """The offset and length of a block's data, within the manifest or within the content."""
         if block < self.manifest_blocks:
-            offset, total = block * self.capacity, self.manifest_size
+            offset = block * self.capacity
+            total = self.manifest_size
         else:
             offset = (block - self.manifest_blocks) * self.capacity
             total = offset + self.capacity if self.size is None else self.size
@@ -73,10 +74,8 @@ class Layout(NamedTuple):
 
     def blocks_within(self, start: int, stop: int) -> tuple[int, int]:
         """The run of blocks that lie wholly in a range of the content."""
-        first = self.manifest_blocks
-        return first - (
-            -start // self.capacity
-        ), self.blocks if stop == self.size else first + stop // self.capacity
+        first = self.manifest_blocks + -(-start // self.capacity)
+        return first, self.blocks if stop == self.size else self.manifest_blocks + stop // self.capacity
 
     def packets_for(self, data_bytes: int) -> int:
         return -(-(data_bytes + TRAILER_BYTES) // self.packet_size)
@@ -113,17 +112,19 @@ def stated_data(block: bytearray) -> memoryview:
     return memoryview(block)[: length if length <= len(block) - TRAILER_BYTES else 0]
 
 
-def verified_data(block: bytearray, index: int, unpacked_bytes: int | None = None) -> memoryview | None:
-    """A block's data, unless it fails its digest. If it is packed, give the most that it may expand to."""
+def verified_data(block: bytearray, index: int, expand_limit: int | None = None) -> memoryview | None:
+    """A block's data, unless it fails its digest. `expand_limit` is given for a compressed block."""
     data = stated_data(block)
-    if unpacked_bytes is not None:
-        data = memoryview(compression.unpack(data, unpacked_bytes))
+    if expand_limit is not None:
+        data = memoryview(compression.decompress(data, expand_limit))
     return data if data and digest_of(index, data) == stated_digest(block) else None
 
 
 def fold_zeros(layout: Layout, first: int, stop: int) -> bytes:
     """The XOR of the digests of a run of content blocks that hold only zeros."""
-    total, capacity, last = 0, layout.capacity, layout.span(stop - 1)[1]
+    total = 0
+    capacity = layout.capacity
+    last = layout.span(stop - 1)[1]
     for index in range(first, stop):
         total ^= int.from_bytes(digest_of_zeros(index, capacity if index < stop - 1 else last))
     return total.to_bytes(DIGEST_BYTES)

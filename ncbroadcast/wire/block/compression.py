@@ -32,7 +32,7 @@ class Compressor:
         return len(data) * len(self.pack(sample)) // len(sample)
 
 
-def unpack(frame: memoryview, most: int) -> bytes:
+def decompress(frame: memoryview, most: int) -> bytes:
     """Empty unless it is exactly one frame, of at most `most` bytes. No more than that is ever expanded."""
     decompressor = zstd.ZstdDecompressor(options=_WINDOW_LIMIT)
     try:

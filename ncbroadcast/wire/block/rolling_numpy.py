@@ -14,7 +14,8 @@ def hash_packets(data: Data, size: int, /) -> bytes:
 
 
 def search(data: Data, size: int, hashes: bytes, /) -> bytes:
-    windows, wanted = _windows(data, size), np.frombuffer(hashes, np.uint64)
+    windows = _windows(data, size)
+    wanted = np.frombuffer(hashes, np.uint64)
     starts = np.flatnonzero(np.isin(windows, wanted))
     found, firsts = np.unique(windows[starts], return_index=True)
     ends = dict(zip(found.tolist(), (starts[firsts] + size).tolist(), strict=True))

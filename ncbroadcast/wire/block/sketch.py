@@ -1,6 +1,6 @@
 """A block's sketch: a short hash of each packet, by which a receiver finds them in an older copy.
 
-The hash rolls, so packets are found at any offset. It is no proof: the block's digest has the last word.
+The hash rolls, so packets are found at any offset. It is weak, so the block's digest checks the result.
 """
 
 import struct
@@ -16,7 +16,7 @@ except ImportError:
     if not TYPE_CHECKING:
         from ncbroadcast.wire.block import rolling_numpy as _rolling
 
-_HEAD = struct.Struct("!32sIB")  # the block's digest, its size if packed, the number of anchors
+_HEAD = struct.Struct("!32sIB")  # the block's digest, its compressed size, the number of anchors
 _ANCHOR = struct.Struct("!IQ")
 _MOST_ANCHORS = 8
 
@@ -24,9 +24,11 @@ Data = bytes | bytearray | memoryview
 
 
 class Sketch(NamedTuple):
+    """What a receiver needs to find one block's data in a file that it already has."""
+
     digest: bytes
-    packed_bytes: int  # about what the block would cost whole
-    anchors: list[tuple[int, int]]  # the offsets and hashes of a few windows that their content singles out
+    packed_bytes: int  # the block's estimated size on the wire, after compression
+    anchors: list[tuple[int, int]]  # the offsets and hashes of a few content-defined windows
     hashes: Sequence[int]  # of the packets that hold only data
 
     @classmethod

@@ -30,7 +30,7 @@ class _Cipher:
         self.aead = AESGCM(self.key)
 
 
-def _speaker(datagram: bytes, header_size: int) -> tuple[bytes, bytes]:
+def _origin(datagram: bytes, header_size: int) -> tuple[bytes, bytes]:
     return datagram[header.TRANSFER], datagram[header.SIZE : header_size]
 
 
@@ -43,7 +43,8 @@ class Sealer:
 
     def seal(self, frames: list[bytes]) -> list[bytes]:
         sealed = _gcm.seal_run(self._cipher.key, frames[0], frames, 0) if _gcm and len(frames) > 1 else []
-        encrypt, size = self._cipher.aead.encrypt, self._head
+        encrypt = self._cipher.aead.encrypt
+        size = self._head
         return sealed + [
             (head := frame[:size]) + encrypt(frame[_NONCE], frame[size:], head)
             for frame in frames[len(sealed) :]
@@ -59,9 +60,12 @@ class Opener:
 
     def open(self, datagrams: list[bytes], errors: list[ParseError]) -> list[bytes]:
         """The frames of the genuine datagrams. The others add to `errors`."""
-        frames, done = [], 0
+        frames = []
+        done = 0
         while done < len(datagrams):
-            datagram, size, done = datagrams[done], 0, done + 1
+            datagram = datagrams[done]
+            done += 1
+            size = 0
             try:
                 size = header.measure(datagram)
                 cipher, frame = self._open_one(datagram, size)
@@ -71,8 +75,8 @@ class Opener:
                     frames += run
                     done += len(run)
             except (InvalidTag, ValueError):
-                # The key is right for a speaker whose other datagrams have opened.
-                known = _speaker(datagram, size) in self._ciphers
+                # If other datagrams of this party have opened, the key is right and this one is damaged.
+                known = _origin(datagram, size) in self._ciphers
                 errors.append(ParseError("a seal does not open", "corrupt" if known else "wrong-key"))
             except ParseError as error:
                 errors.append(error)
@@ -81,10 +85,10 @@ class Opener:
     def _open_one(self, datagram: bytes, size: int) -> tuple[_Cipher, bytes]:
         if not datagram[header.KIND] & header.SEALED:
             raise ParseError("a datagram is not sealed", "unsealed")
-        speaker = _speaker(datagram, size)
-        cipher = self._ciphers.get(speaker) or _Cipher(self._secret, *speaker)
+        origin = _origin(datagram, size)
+        cipher = self._ciphers.get(origin) or _Cipher(self._secret, *origin)
         frame = datagram[:size] + cipher.aead.decrypt(datagram[_NONCE], datagram[size:], datagram[:size])
-        if len(self._ciphers) >= _CACHED_KEYS and speaker not in self._ciphers:
+        if len(self._ciphers) >= _CACHED_KEYS and origin not in self._ciphers:
             self._ciphers.clear()
-        self._ciphers[speaker] = cipher  # only now, so that forgeries cannot fill the cache
+        self._ciphers[origin] = cipher  # only now, so that forgeries cannot fill the cache
         return cipher, frame

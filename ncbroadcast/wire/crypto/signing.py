@@ -15,13 +15,13 @@ Verifier = Callable[[bytes], bool]
 
 
 def signer(secret: bytes, transfer: bytes) -> Callable[[bytes], bytes]:
-    """From a message's kind and its body up to the signature, to the signature."""
+    """A function that signs a message's kind and its body up to the signature."""
     key = Ed25519PrivateKey.from_private_bytes(secret)
     return lru_cache(maxsize=8)(lambda message: key.sign(_CONTEXT + transfer + message))  # offers repeat
 
 
 def find_verifier(trusted: Iterable[bytes], transfer: bytes, signed: bytes) -> Verifier | None:
-    """That of the trusted key which has signed a message, for the rest of its transfer."""
+    """Finds the trusted key that signed a message, and gives its verifier for the rest of the transfer."""
     verifiers = (_verifier(Ed25519PublicKey.from_public_bytes(key), transfer) for key in trusted)
     return next((verify for verify in verifiers if verify(signed)), None)
 
