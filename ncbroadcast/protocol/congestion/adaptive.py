@@ -106,7 +106,7 @@ class AdaptiveRate:
 
     def update(self, paths: Collection[Path], copies: int, now: float) -> None:
         survey, earlier_pause = self._survey, self._survey.pause
-        fresh = survey.update(paths, self.rate, now, starting=self.starting, shallow=self._shallow)
+        fresh = survey.update(paths, self.rate, copies, now, starting=self.starting, shallow=self._shallow)
         if survey.pause > _PAUSE_JUMP * earlier_pause + constants.MIN_SAMPLE_SECONDS:
             self._queued_at = -math.inf
         if not fresh:
@@ -120,7 +120,7 @@ class AdaptiveRate:
             self._drain(now)
         else:
             self._steer(survey.pacing, now)
-        self.rate = min(self._cap, max(constants.MIN_RATE / copies, self.rate))
+        self.rate = min(self._cap, max(survey.min_rate, self.rate))
 
     def _steer(self, pacing: list[PathEstimate], now: float) -> None:
         worst = max(pacing, key=lambda each: (each.sample.overflows > 0, each.queue / each.target))

@@ -29,7 +29,7 @@ class FixedRate:
         self._survey.handle_sample(path)
 
     def update(self, paths: Collection[Path], copies: int, now: float) -> None:
-        if fresh := self._survey.update(paths, self.rate, now, starting=True, shallow=False):
+        if fresh := self._survey.update(paths, self.rate, copies, now, starting=True, shallow=False):
             self.round = self._survey.round
             self.throughput = fresh.sample.send_rate
 

@@ -178,7 +178,7 @@ class Path:
                 break
         return RateSample.between(first, last)
 
-    def read(self, pause: float, rate: float, *, shallow: bool) -> PathEstimate:
+    def read(self, pause: float, rate: float, min_rate: float, *, shallow: bool) -> PathEstimate:
         """Rates are taken over two pauses, and delay is the least over one (CoDel's test)."""
         seconds = max(MIN_SAMPLE_SECONDS, 2 * pause, self.delay.min_rtt / 4)
         sample = self._latest_sample(seconds)
@@ -186,7 +186,7 @@ class Path:
             fitting = max(0.5, 1 - sample.overflows / max(1, sample.datagrams.sent))
         else:
             fitting = min(1.0, self.policer.likely / sample.delivery_rate)
-        bandwidth = max(sample.delivery_rate * fitting, MIN_RATE)
+        bandwidth = max(sample.delivery_rate * fitting, min_rate)
 
         excess = self.delay.least_excess(max(MIN_SAMPLE_SECONDS, pause))
         queue = max(0.0, excess - pause)

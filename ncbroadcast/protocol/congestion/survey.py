@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from statistics import median_high
 
-from ncbroadcast.protocol.congestion.constants import MIN_SAMPLE_SECONDS
+from ncbroadcast.protocol.congestion.constants import MIN_RATE, MIN_SAMPLE_SECONDS
 from ncbroadcast.protocol.congestion.path import Path, PathEstimate
 
 _OUTPACED = 0.5  # a path below this share of the median's capacity or delivery is left to catch up later
@@ -18,6 +18,7 @@ class PathSurvey:
         self.round = MIN_SAMPLE_SECONDS  # the longest among those
         self.pause = 0.0  # the longest on any path: they likely share an access point
         self.peak_rate = 0.0  # the most that the median path has carried
+        self.min_rate = MIN_RATE  # of each copy
         self._leaves_behind = leaves_behind
         self._sampled: set[Path] = set()  # since the last update
 
@@ -25,16 +26,18 @@ class PathSurvey:
         self._sampled.add(path)
 
     def update(
-        self, paths: Collection[Path], rate: float, now: float, *, starting: bool, shallow: bool
+        self, paths: Collection[Path], rate: float, copies: int, now: float, *, starting: bool, shallow: bool
     ) -> PathEstimate | None:
         """Returns a new estimate of a pacing path, if there is one to act on."""
         sampled, self._sampled = self._sampled, set()
         self.pause = max((path.delay.pause for path in paths), default=0.0)
-        self.estimates = {
-            path: path.read(self.pause, rate, shallow=shallow) if path in sampled else self.estimates[path]
-            for path in paths
-            if path in sampled or path in self.estimates
-        }
+        self.min_rate = MIN_RATE / max(1, copies)
+        earlier, self.estimates = self.estimates, {}
+        for path in paths:
+            if path in sampled:
+                self.estimates[path] = path.read(self.pause, rate, self.min_rate, shallow=shallow)
+            elif path in earlier:
+                self.estimates[path] = earlier[path]
         since = now - self.round - MIN_SAMPLE_SECONDS
         recent = [each for path, each in self.estimates.items() if path in sampled or path.sampled_at > since]
         if not recent:
