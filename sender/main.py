@@ -96,7 +96,8 @@ def ncb_send(
     strategy: StrategyOption = None,
     merge: MergeOption = None,
     block_packets: Annotated[
-        int | None, option("--block-packets", "K", "Packets coded together.", CODING, show_default="1024")
+        int | None,
+        option("--block-packets", "K", "Packets coded together.", CODING, show_default="up to 1024"),
     ] = None,
     json: shared.Json = False,
     quiet: shared.Quiet = False,

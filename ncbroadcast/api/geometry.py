@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.api.checks import require_between
-from ncbroadcast.coding import Coding, Scheme
+from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.coding import Scheme
 from ncbroadcast.net.channels import Channel
 from ncbroadcast.protocol.settings import BLOCK_PACKETS
-from ncbroadcast.wire import index_set
 from ncbroadcast.wire.datagrams import overhead
 
 _CROWD_BLOCK_PACKETS = 512  # halves the cost of decoding
 _JUMBO_BLOCK_PACKETS = 256  # so that enough blocks fit the window, and one can be cut into usual packets
 _JUMBO_BYTES = 3000
 _CROWD = 16  # from about this many receivers, repairs are RLNC rather than XOR
-_FEW = 10  # an XOR has at most a member for each receiver, and a list of this many is short
 _ROW_ALIGNMENT = 16  # SIMD kernels like whole vectors
 
 
@@ -36,8 +35,7 @@ def choose_geometry(
     """Checks the sizes that were given, and picks the others to fit the channel's MTU."""
     most = scheme.max_packets or limits.MAX_BLOCK_PACKETS
     require_between("--block-packets", block_packets, 1, most, "in this scheme" if scheme.max_packets else "")
-    few = scheme == Coding() and receivers is not None and receivers <= _FEW
-    set_bytes = index_set.longest_list(_FEW) if few else None
+    set_bytes = policy_for(scheme, receivers).set_bytes
     if block_packets is None:
         jumbo = max(packet_size or 0, channel.usual_datagram) >= _JUMBO_BYTES
         usual = _CROWD_BLOCK_PACKETS if (receivers or 0) >= _CROWD else BLOCK_PACKETS

@@ -16,7 +16,8 @@ from ncbroadcast.api.checks import (
     require_between,
     require_sendable,
 )
-from ncbroadcast.coding import Coding, Scheme
+from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, LiveStats, Peer
 from ncbroadcast.net import udp
@@ -78,7 +79,7 @@ async def send_live(
         latency=latency,
         packet_size=packet_size or min(largest, selector.main.usual_datagram - headers),
         block_packets=block_packets or most,
-        scheme=None if coding == Coding() else coding,
+        scheme=policy_for(coding).live_scheme,
         rate=rate or fixed_rate,
         fixed_rate=fixed_rate is not None,
         key=key,

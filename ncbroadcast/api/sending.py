@@ -20,7 +20,8 @@ from ncbroadcast.api.checks import (
     require_stream,
 )
 from ncbroadcast.api.geometry import choose_geometry
-from ncbroadcast.coding import Coding, Scheme
+from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
 from ncbroadcast.fleet.hosts import name_of, parse_hosts
@@ -83,11 +84,11 @@ async def send(
     receivers = len(Expected(names)) or receivers
     signing_key = None if sign_key is None else _read_signing_key(sign_key, passphrase)
     wait = None if wait is None else max(wait, _LEAST_WAIT)
-    key, scheme = load_key(key_file), coding or Coding()
+    key, policy = load_key(key_file), policy_for(coding)
     selector = InterfaceSelector(group, port, interface)
     selector.require_usable()
     packet_size, block_packets, set_bytes = choose_geometry(
-        selector.main, scheme, receivers, packet_size, block_packets, sealed=key is not None
+        selector.main, policy.scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
     opened = await _open(
         source, from_command, stream_name, follow_links, [exclude] if isinstance(exclude, str) else exclude
@@ -96,7 +97,7 @@ async def send(
         raise UsageError(objection)
     settings = SenderSettings(
         name=socket.gethostname(),
-        scheme=scheme,
+        scheme=policy.scheme,
         packet_size=packet_size,
         block_packets=block_packets,
         receivers=receivers,
@@ -105,8 +106,7 @@ async def send(
         rate=rate or fixed_rate,
         fixed_rate=fixed_rate is not None,
         key=key,
-        proactive_repair=scheme
-        == Coding(),  # one that is asked for by name is sent as planned, so it can be studied
+        proactive_repair=policy.proactive_repair,
         set_bytes=set_bytes,
         compress=compress,
         expect=names,

@@ -11,7 +11,7 @@ SchemeOption = Annotated[
     str, option("--scheme", "NAME", f"How losses are repaired: {', '.join(SCHEMES)}.", PANEL)
 ]
 _G = "Sub-generation size for subgen and classic: 4, all, half, or one for each, as in 2,1,all."
-GOption = Annotated[str | None, option("-g", "SIZE", _G, PANEL, show_default="half")]
+GOption = Annotated[str | None, option("-g", "SIZE", _G, PANEL, show_default="half for those")]
 _PARTITION = "How coding sets are grouped: smart or direct."
 PartitionOption = Annotated[
     str | None, option("--partition", "NAME", _PARTITION, PANEL, show_default="smart")

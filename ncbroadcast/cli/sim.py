@@ -89,8 +89,9 @@ def sim(
 
     codings = _codings(scheme, g, partition, strategy, merge)
     if figures is not None:
-        chosen = (codings, packets, receivers, erasure, burst, lossless_repair)
-        if chosen != ([Coding()], PACKETS, None, ERASURE, None, False):
+        schemes = [(each.scheme, each.partition or "smart", each.merge is not False) for each in codings]
+        chosen = (schemes, packets, receivers or RECEIVERS, erasure, burst, lossless_repair)
+        if chosen != ([("auto", "smart", True)], PACKETS, RECEIVERS, ERASURE, None, False):
             raise UsageError("--figures uses the paper's settings: give it only --trials and --seed")
         _draw_figures(figures, trials, seed, as_json)
         return

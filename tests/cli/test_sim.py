@@ -58,6 +58,7 @@ def test_a_list_of_rates_sets_the_number_of_receivers():
         ("--trials 0", "--trials is 1 or more"),
         ("--burst 0.5", "raise --burst"),
         ("--scheme rlnc -g 2", "drop -g"),
+        ("--figures unused --partition direct", "only --trials and --seed"),
         ("--figures unused --scheme rlnc", "only --trials and --seed"),
     ],
 )
@@ -75,6 +76,14 @@ def test_figures(tmp_path):
     (row,) = (row for row in rows if (row["scheme"], row["receivers"]) == ("IDNC", "35"))
     expected = simulate(Coding("idnc"), Setting(receivers=35, lossless_repair=True, trials=2))
     assert float(row["delay"]) == pytest.approx(expected.delay.mean, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "default", ["--merge", "--partition=smart", "--strategy=semi-online", "--receivers=5,10,20"]
+)
+def test_figures_take_a_default_that_is_typed_out(monkeypatch, default):
+    monkeypatch.setattr("ncbroadcast.cli.sim._draw_figures", lambda *_: print("drawn"))
+    assert run("--figures", "unused", default) == ["drawn"]
 
 
 def test_figures_need_a_folder(tmp_path):

@@ -2,6 +2,7 @@
 
 import struct
 
+from ncbroadcast.api.scheme_policy import policy_for
 from ncbroadcast.events import LiveStats
 from ncbroadcast.protocol.live.receiver.machine import LiveReceiver
 from ncbroadcast.protocol.live.sender.machine import LiveSender
@@ -53,6 +54,7 @@ class Broadcast(World):
     def __init__(self, seed=0, *, mbit=1000, latency=0.1, block_packets=256, packet_size=1400, **settings):
         super().__init__(seed)
         self.published = []  # (time, datagram)
+        settings["scheme"] = policy_for(settings.get("scheme")).live_scheme
         settings = LiveSettings("sender", "test", latency, packet_size, block_packets, **settings)
         self.station = Station(self, ("10.0.0.1", PORT), None, mbit, settings)
         self.senders.append(self.station)

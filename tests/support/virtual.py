@@ -7,7 +7,7 @@ import random
 from collections import defaultdict, deque
 from dataclasses import dataclass
 
-from ncbroadcast.coding import Coding
+from ncbroadcast.api.scheme_policy import policy_for
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.events import Notice, Progress, Received, Summary
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
@@ -318,9 +318,9 @@ class World:
     ):
         if isinstance(source, int):
             source = MemorySource(self.random.randbytes(source), title=f"file-{len(self.senders)}")
-        settings = SenderSettings(
-            "sender", scheme or Coding(), packet_size, block_packets, proactive_repair=not scheme, **settings
-        )
+        policy = policy_for(scheme, settings.get("receivers"))
+        settings = {"proactive_repair": policy.proactive_repair, "set_bytes": policy.set_bytes, **settings}
+        settings = SenderSettings("sender", policy.scheme, packet_size, block_packets, **settings)
         host = SenderHost(self, (f"10.0.0.{len(self.senders) + 1}", PORT), source, mbit, settings)
         self.senders.append(host)
         self.after(start, host.start)
