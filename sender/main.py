@@ -102,6 +102,7 @@ def ncb_send(
     json: shared.Json = False,
     quiet: shared.Quiet = False,
     verbose: shared.Verbose = False,
+    trace: shared.TracePath = None,
     version: shared.Version = False,
 ) -> None:
     """Send files, or a live stream, to every ncb-recv on the network at once."""
@@ -120,6 +121,7 @@ def ncb_send(
         "port": port,
         "interface": interface,
         "ttl": ttl,
+        "trace": trace,
         "key_file": key_file,
     }
     if paths and live:

@@ -17,6 +17,7 @@ from ncbroadcast.api.checks import (
     require_sendable,
 )
 from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.api.tracing import TraceFile
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, LiveStats, Peer
@@ -48,6 +49,7 @@ async def send_live(
     interface: str | None = None,
     ttl: int = 1,
     key_file: PathLike | None = None,
+    trace: PathLike | None = None,
     on_event: Callable[[Event], object] = lambda event: None,
     stop: asyncio.Event | None = None,
 ) -> LiveStats:
@@ -87,12 +89,16 @@ async def send_live(
     if isinstance(feed, udp.UdpAddress) and feed.port == port and not feed.ip.is_multicast:
         raise UsageError(f"{feed} has the --port that feedback comes to: give the input another port")
     loop, gathered = asyncio.get_running_loop(), asyncio.Event()
-    sender = LiveSender(settings, os.urandom, loop.time())
 
     with SenderSockets(selector, ttl) as sockets:
         inlet = udp.open_input(feed, selector, interface) if isinstance(feed, udp.UdpAddress) else feed
         if isinstance(inlet, Endpoint):
             sockets.enter_context(inlet.socket)
+        trace_file = None if trace is None else TraceFile(trace, loop.time())
+        if trace_file:
+            sockets.callback(trace_file.close)
+            settings = settings._replace(trace=trace_file.write)
+        sender = LiveSender(settings, os.urandom, loop.time())
         for event in (*opening_events(selector, key, sending=True), *sockets.notices()):
             on_event(event)
         driver = sockets.drive(sender, sender.move_to)
@@ -100,6 +106,8 @@ async def send_live(
         driver.spawn(_feed(inlet, sender, driver, gathered if receivers else None, wait))
         async with aclosing(driver.events()) as events:
             async for event in events:
+                for notice in trace_file.poll_notices() if trace_file else ():
+                    on_event(notice)
                 on_event(event)
                 if isinstance(event, Peer) and not gathered.is_set() and sender.members >= (receivers or 0):
                     gathered.set()

@@ -45,6 +45,7 @@ async def push(
     ttl: int = 1,
     sign_key: PathLike | None = None,
     passphrase: str | Callable[[], str] | None = None,
+    trace: PathLike | None = None,
     on_event: Callable[[Event], object] = lambda event: None,
     stop: asyncio.Event | None = None,
 ) -> Summary:
@@ -94,6 +95,7 @@ async def push(
                 key_file=key_file,
                 sign_key=sign_key,
                 passphrase=passphrase,
+                trace=trace,
                 on_event=watch,
                 start=fleet.gathered,
                 stop=fleet.aborted,

@@ -21,6 +21,7 @@ from ncbroadcast.api.checks import (
 )
 from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.api.tracing import TraceFile
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
@@ -63,6 +64,7 @@ async def send(
     key_file: PathLike | None = None,
     sign_key: PathLike | None = None,
     passphrase: str | Callable[[], str] | None = None,
+    trace: PathLike | None = None,
     on_event: Callable[[Event], object] = lambda event: None,
     start: asyncio.Event | None = None,
     stop: asyncio.Event | None = None,
@@ -113,19 +115,26 @@ async def send(
         signing_key=signing_key,
         cpu_clock=time.thread_time,
     )
+    loop = asyncio.get_running_loop()
 
     with SenderSockets(selector, ttl) as sockets:
         if isinstance(opened, CommandSource):
             sockets.callback(opened.close)
+        trace_file = None if trace is None else TraceFile(trace, loop.time())
+        if trace_file:
+            sockets.callback(trace_file.close)
+            settings = settings._replace(trace=trace_file.write)
         warnings = opened.notices if isinstance(opened, FileSource) else ()
         for event in (*opening_events(selector, key, sending=True), *sockets.notices(), *warnings):
             on_event(event)
-        sender = Sender(opened, settings, os.urandom, asyncio.get_running_loop().time())
+        sender = Sender(opened, settings, os.urandom, loop.time())
         driver = sockets.drive(sender, sender.move_to)
         driver.when(start, sender.request_start)
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:
             async for event in events:
+                for notice in trace_file.poll_notices() if trace_file else ():
+                    on_event(notice)
                 on_event(event)
                 if isinstance(event, Summary):
                     summary = event

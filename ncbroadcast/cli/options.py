@@ -127,6 +127,9 @@ Quiet = Annotated[bool, option("--quiet", None, "Show failures only.", OUTPUT)]
 Verbose = Annotated[
     bool, option("--verbose", None, "Also show the kernel in use and dropped packets.", OUTPUT)
 ]
+TracePath = Annotated[
+    str | None, option("--trace", "FILE", "Write the rate's decisions to a new file, as JSON lines.", OUTPUT)
+]
 Version = Annotated[
     bool,
     typer.Option(

@@ -63,6 +63,7 @@ def push(
     json: shared.Json = False,
     quiet: shared.Quiet = False,
     verbose: shared.Verbose = False,
+    trace: shared.TracePath = None,
 ) -> None:
     """Copy files to many hosts at once, over ssh or in a Slurm job."""
     from ncbroadcast.cli.sender_display import PushDisplay
@@ -93,6 +94,7 @@ def push(
         port=port,
         interface=interface,
         ttl=ttl,
+        trace=trace,
         sign_key=sign_key,
         passphrase=shared.ask_passphrase,
     )

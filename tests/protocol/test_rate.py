@@ -199,3 +199,13 @@ def test_a_long_lossy_path_does_not_wait_for_one_poll_at_a_time(monkeypatch):
     sender = world.add_sender(2_500_000, receivers=2, mbit=10, block_packets=16)
     world.run()
     assert sender.summary.ok and world.now < 11
+
+
+@pytest.mark.parametrize(("queue_bytes", "reason"), [(1_000_000, "queue"), (3_000, "ceiling")])
+def test_the_trace_says_what_holds_the_rate(queue_bytes, reason):
+    world, lines = World(), []
+    world.add_receivers(2, mbit=10, queue_bytes=queue_bytes)
+    world.add_sender(5_000_000, receivers=2, mbit=1000, trace=lambda now, fields: lines.append(fields))
+    world.run()
+    rates = [line["rate"] for line in lines if line["reason"] == reason]
+    assert len(rates) > len(lines) / 3 and median(rates) == pytest.approx(10e6, rel=0.2)

@@ -11,4 +11,4 @@ def new_rate_control(
 ) -> RateControl:
     """`leaves_behind` lets it ignore a path that is far slower than most."""
     survey = PathSurvey(leaves_behind=leaves_behind)
-    return FixedRate(cap, survey) if fixed else AdaptiveRate(cap, survey, now)
+    return FixedRate(cap, survey, trace) if fixed else AdaptiveRate(cap, survey, now, trace)

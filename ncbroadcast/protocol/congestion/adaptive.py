@@ -12,6 +12,7 @@ from statistics import median_high
 from ncbroadcast.protocol.congestion import constants
 from ncbroadcast.protocol.congestion.capacity import ProbingCeiling
 from ncbroadcast.protocol.congestion.delay import MIN_RTT_WINDOW
+from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.congestion.path import Path, PathEstimate
 from ncbroadcast.protocol.congestion.survey import PathSurvey
 
@@ -51,14 +52,14 @@ class AdaptiveRate:
         DRAINING -> STEERING   that has been done
     """
 
-    def __init__(self, cap: float, survey: PathSurvey, now: float) -> None:
+    def __init__(self, cap: float, survey: PathSurvey, now: float, trace: Trace | None) -> None:
         self.rate = min(_INITIAL_RATE, cap)
         self.throughput = 0.0
         self.round = survey.round
         self.worst: Path | None = None
         self.limited_at = -math.inf
         self.is_policed = False
-        self._cap, self._survey = cap, survey
+        self._cap, self._survey, self._trace = cap, survey, trace
         self._phase = Phase.STARTING
         self._ceiling = ProbingCeiling()
         self._acknowledged = self._bytes_at_start = 0
@@ -118,26 +119,37 @@ class AdaptiveRate:
             self._track_best(fresh, now, queued=queued)
         if self._phase is Phase.DRAINING or self._is_drain_due(now, queued=queued):
             self._drain(now)
+            reason, cause, ceiling = "drain", fresh, math.inf
         else:
-            self._steer(survey.pacing, now)
+            reason, cause = self._steer(survey.pacing, now)
+            tightest = min(survey.pacing, key=lambda each: each.path.policer.low)
+            ceiling = self._keep_under_ceiling(tightest.path, now)
+            if self.rate == ceiling:
+                reason, cause = "ceiling", tightest
         self.rate = min(self._cap, max(survey.min_rate, self.rate))
+        if self._trace:
+            decision = {"phase": self._phase, "reason": reason, "rate": 8 * self.rate, "copies": copies}
+            self._trace(now, decision | {"ceiling": 8 * ceiling} | cause.trace_fields())
 
-    def _steer(self, pacing: list[PathEstimate], now: float) -> None:
+    def _steer(self, pacing: list[PathEstimate], now: float) -> tuple[str, PathEstimate]:
+        """Sets the rate. Returns the reason, and the estimate that it came from."""
         worst = max(pacing, key=lambda each: (each.sample.overflows > 0, each.queue / each.target))
         self.worst = worst.path
         if worst.queue < _TARGET_SLACK * worst.target or worst.sample.app_limited:
             self._on_target_at = now
         if worst.sample.overflows > 0:
             self._overflowed_at = now
-        if worst.congested:
-            self._phase = Phase.STEERING
-            self._queued_at = self.limited_at = now
-            self.rate = min(self._rate_for(each, now) for each in pacing if each.congested)
-        else:
-            self._grow(max(pacing, key=lambda each: each.path.sampled_at), self._gain(worst), now)
-        self._keep_under_ceiling(min((each.path for each in pacing), key=lambda path: path.policer.low), now)
+        if not worst.congested:
+            latest = max(pacing, key=lambda each: each.path.sampled_at)
+            self._grow(latest, self._gain(worst), now)
+            return "grow", latest
+        self._phase = Phase.STEERING
+        self._queued_at = self.limited_at = now
+        slowest = min((each for each in pacing if each.congested), key=lambda each: self._rate_for(each, now))
+        self.rate = self._rate_for(slowest, now)
+        return "overflow" if slowest.sample.overflows > 0 else "queue", slowest
 
-    def _keep_under_ceiling(self, tightest: Path, now: float) -> None:
+    def _keep_under_ceiling(self, tightest: Path, now: float) -> float:
         reach = _CEILING_REACH * self.throughput
         self.is_policed = tightest.policer.likely < reach
         if self.is_policed:
@@ -150,6 +162,7 @@ class AdaptiveRate:
         if self.rate == ceiling < reach:
             self.worst = tightest
             self.limited_at = now
+        return ceiling
 
     def _gain(self, estimate: PathEstimate) -> float:
         """The rate, as a share of the capacity, that brings the queue to its target without overshooting."""

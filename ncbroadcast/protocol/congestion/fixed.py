@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 
 from ncbroadcast.protocol.congestion.constants import FINE_BURST_SECONDS, MIN_SAMPLE_SECONDS
+from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.congestion.survey import PathSurvey
 
@@ -17,8 +18,8 @@ class FixedRate:
     limited_at = -math.inf
     is_policed = False
 
-    def __init__(self, rate: float, survey: PathSurvey) -> None:
-        self.rate, self._survey = rate, survey
+    def __init__(self, rate: float, survey: PathSurvey, trace: Trace | None) -> None:
+        self.rate, self._survey, self._trace = rate, survey, trace
         self.throughput = 0.0
         self.round = MIN_SAMPLE_SECONDS
 
@@ -32,6 +33,9 @@ class FixedRate:
         if fresh := self._survey.update(paths, self.rate, copies, now, starting=True, shallow=False):
             self.round = self._survey.round
             self.throughput = fresh.sample.send_rate
+            if self._trace:
+                decision = {"phase": "fixed", "reason": "fixed", "rate": 8 * self.rate, "copies": copies}
+                self._trace(now, decision | {"ceiling": None} | fresh.trace_fields())
 
     def may_send(self, total_bytes: int) -> bool:
         return True

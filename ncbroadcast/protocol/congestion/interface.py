@@ -6,7 +6,7 @@ from typing import Protocol
 from ncbroadcast.protocol.congestion.path import Path
 
 Trace = Callable[[float, Mapping[str, object]], None]
-"""Takes the time of a decision about the rate, and its fields."""
+"""Takes the time of a decision about the rate, and its fields. Rates in those are in bit/s."""
 
 
 class RateControl(Protocol):

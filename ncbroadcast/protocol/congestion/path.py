@@ -72,11 +72,22 @@ class PathEstimate(NamedTuple):
     def carried_rate(self) -> float:
         return min(self.bandwidth, self.sample.send_rate)
 
+    def trace_fields(self) -> dict[str, object]:
+        return {
+            "path": self.path.name,
+            "throughput": 8 * self.sample.send_rate,
+            "bandwidth": 8 * self.bandwidth,
+            "queue": self.queue,
+            "min_rtt": self.path.delay.min_rtt,
+            "loss": 1 - self.path.loss.recent.delivery,
+        }
+
 
 class Path:
     """Feeds one receiver's reports to the estimators of delay, loss and capacity. It decides nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str | None = None) -> None:
+        self.name = name  # for the trace
         self.delay = RttEstimator()
         self.loss = LossEstimator()
         self.policer = CapacityFilter()

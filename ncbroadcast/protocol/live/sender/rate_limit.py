@@ -30,7 +30,7 @@ class LiveRateLimit:
         self.cap = math.inf  # bytes a second
         self.overloaded = False  # whether the stream does not fit the capacity
         self.offered = 0  # bytes so far that were sent, or that the socket did not take in time
-        self._latency = latency
+        self._latency, self._trace = latency, trace
         self._since, self._offered_since = now, 0
         self._trial: tuple[LinkSample, float] | None = None  # what led to it, and the rate then offered
         self._capacity: float | None = None
@@ -59,6 +59,11 @@ class LiveRateLimit:
             self._steer(self._capacity, typical, offered)
         elif self._is_suspect(typical, offered, now):
             self._begin_trial(typical, offered)
+        if self._trace:
+            phase = "trial" if self._trial else "capped" if self._capacity else "uncapped"
+            rates = {"rate": 8 * offered, "ceiling": 8 * self.cap, "bandwidth": 8 * typical.rate}
+            signs = {"queue": typical.queue, "loss": 1 - typical.delivery, "missed": typical.missed}
+            self._trace(now, {"phase": phase, **rates, **signs})
 
     def _is_suspect(self, sample: LinkSample, offered: float, now: float) -> bool:
         failing = sample.missed > FAILING and sample.rate < _CONGESTED * offered
