@@ -7,7 +7,7 @@ import pytest
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import LiveStats, Started
-from ncbroadcast.protocol.live.sender.repair_count import Loss, chance_short
+from ncbroadcast.protocol.live.sender.repair_count import LossModel, chance_short
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.bodies import Kind
 from tests.support.live import Broadcast
@@ -258,7 +258,7 @@ def test_the_end_is_repaired_and_told():
 )
 def test_the_odds_are_close_to_the_binomial(needs, sent, rate):
     exact = sum(math.comb(sent, n) * (1 - rate) ** n * rate ** (sent - n) for n in range(needs))
-    assert chance_short(needs, sent, Loss(rate)) == pytest.approx(exact, rel=0.25)
+    assert chance_short(needs, sent, LossModel(rate)) == pytest.approx(exact, rel=0.25)
 
 
 def test_repairs_go_on_at_once_after_one_receivers_outage():
