@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ncbroadcast.cli.options import option
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
 from ncbroadcast.cli.text import parse_share
 from ncbroadcast.coding import Coding
@@ -30,51 +31,36 @@ _ROW = "{:>9}  {:>17}  {:>15}  {:>15}"
 
 
 def sim(
-    packets: Annotated[
-        int, typer.Option(metavar="K", help="Packets in a block.", envvar="NCB_PACKETS")
-    ] = PACKETS,
+    packets: Annotated[int, option("--packets", "K", "Packets in a block.")] = PACKETS,
     receivers: Annotated[
         str | None,
-        typer.Option(
-            metavar="N,...",
-            help="Numbers of receivers to try.",
+        option(
+            "--receivers",
+            "N,...",
+            "Numbers of receivers to try.",
             show_default=f"{RECEIVERS}, or one for each erasure rate",
-            envvar="NCB_RECEIVERS",
         ),
     ] = None,
     erasure: Annotated[
         str,
-        typer.Option(
-            metavar="P,...",
-            help="Share of packets lost. Several rates are dealt to the receivers in turn.",
-            envvar="NCB_ERASURE",
+        option(
+            "--erasure", "P,...", "Share of packets lost. Several rates are dealt to the receivers in turn."
         ),
     ] = ERASURE,
     burst: Annotated[
-        float | None,
-        typer.Option(metavar="LENGTH", help="Lose packets in runs of this mean length.", envvar="NCB_BURST"),
+        float | None, option("--burst", "LENGTH", "Lose packets in runs of this mean length.")
     ] = None,
-    lossless_repair: Annotated[
-        bool,
-        typer.Option("--lossless-repair", help="Lose no coded packets.", envvar="NCB_LOSSLESS_REPAIR"),
-    ] = False,
+    lossless_repair: Annotated[bool, option("--lossless-repair", None, "Lose no coded packets.")] = False,
     trials: Annotated[
         int | None,
-        typer.Option(
-            metavar="N",
-            help="Blocks for each result.",
-            show_default=f"{TRIALS}; fewer for figures",
-            envvar="NCB_TRIALS",
-        ),
+        option("--trials", "N", "Blocks for each result.", show_default=f"{TRIALS}; fewer for figures"),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Chooses the erasures.", envvar="NCB_SEED")] = 0,
+    seed: Annotated[int, option("--seed", "N", "Chooses the erasures.")] = 0,
     figures: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Draw the paper's experiments here, with their data as CSV."),
     ] = None,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Write one JSON object a line.", envvar="NCB_JSON")
-    ] = False,
+    as_json: Annotated[bool, option("--json", None, "Write one JSON object a line.")] = False,
     scheme: SchemeOption = "auto",
     g: GOption = None,
     partition: PartitionOption = None,
