@@ -13,11 +13,12 @@ from tests.programs.conftest import channel, host  # noqa: F401
 from tests.support.tools import unavailable
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["bf2d6b1"]
+RELEASES = ["bf2d6b1", "bf8bcf4"]  # oldest first
 
 
 class Release:
-    def __init__(self, folder):
+    def __init__(self, commit, folder):
+        self.commit = commit
         self.source = folder / "source"
         # Without the site module, the editable install of the current code is out of sight.
         path = os.pathsep.join(map(str, (folder / "installed", sysconfig.get_path("purelib"))))
@@ -47,7 +48,7 @@ def release(request, tmp_path_factory, worker_id):
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "installed").exists():
             install(request.param, folder)
-    release = Release(folder)
+    release = Release(request.param, folder)
     where = subprocess.check_output(
         [*release.python, "-c", "import ncbroadcast; print(ncbroadcast.__file__)"]
     )

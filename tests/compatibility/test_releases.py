@@ -11,6 +11,7 @@ from tests.support.processes import RECV, SEND, holds_copy, random_file
 
 either_as_sender = pytest.mark.parametrize("old_sender", [True, False], ids=["old sender", "new sender"])
 SLOWLY = "--rate=16M", "--block-packets=64"
+STAGED_FILE = {"bf2d6b1": ".ncb-partial-v1-*/0", "bf8bcf4": ".ncb-partial-v2-*/" + "[0-9a-f]" * 32}
 
 
 @pytest.fixture
@@ -72,10 +73,10 @@ def test_its_partial_folder_resumes(host, release, tmp_path):
     file = random_file(tmp_path / "source" / "data", 8_000_000)
     receiver = host.receive("r", program=release.receive)
     sender = host.send("--receivers=1", *SLOWLY, file, program=release.send)
-    receiver.wait_for_data()
+    receiver.wait_for_data(more_than=2_000_000)  # so that starting afresh would exceed the limit below
     receiver.exit_status(after=signal.SIGKILL)
     sender.exit_status(after=signal.SIGKILL)
-    (staged,) = (host.folder / "r").glob(".ncb-partial-v1-*/0")
+    (staged,) = (host.folder / "r").glob(STAGED_FILE[release.commit])
     held = staged.stat().st_size
 
     receiver = host.receive("r", "--once")

@@ -79,8 +79,8 @@ class Program:
     def wait_for(self, event, /, count=1, **fields) -> dict:
         return self._wait(lambda: self.events(event, **fields)[count - 1 :])[0]
 
-    def wait_for_data(self) -> None:
-        self._wait(lambda: any(progress["bytes"] for progress in self.events("progress")))
+    def wait_for_data(self, more_than=0) -> None:
+        self._wait(lambda: any(progress["bytes"] > more_than for progress in self.events("progress")))
 
     def wait_for_log(self, text: str) -> None:
         self._wait(lambda: text in self.log)
