@@ -4,10 +4,10 @@ import os
 import sys
 import time
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
+from ncbroadcast.cli.output import QueuedOutput
 from ncbroadcast.cli.text import counted, duration, printable, quantity
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, LiveStats, Notice, Progress, Started
@@ -36,19 +36,26 @@ class Display(ABC):
     def __init__(self, *, json: bool, quiet: bool, verbose: bool) -> None:
         if quiet and verbose:
             raise UsageError("--quiet and --verbose contradict each other: drop one")
-        self._json = json
         self._quiet = quiet
         self._verbose = verbose
         self._progress_logged_at = time.monotonic()
+        self._stderr = QueuedOutput(sys.stderr)
+        self._stdout = None
+        if json and sys.stdout:
+            shared = os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+            self._stdout = self._stderr if shared else QueuedOutput(sys.stdout)  # two queues would mix lines
         self._view: View | None = None
         if sys.stderr.isatty() and not quiet and not (json and os.isatty(1)):
             from ncbroadcast.cli import view  # rich is slow to import
 
-            self._view = view.View()
+            self._view = view.View(self._stderr)
 
     def show(self, event: Event) -> None:
-        if self._json:
-            _write_line(sys.stdout, _as_json(event))
+        periodic = isinstance(event, Progress) or (isinstance(event, LiveStats) and not event.ended)
+        if self._stdout and not (periodic and self._stdout.behind):
+            self._stdout.write(f"{_as_json(event)}\n")
+        if periodic and self._stderr.behind:
+            return
         if isinstance(event, Progress):
             self._show_progress(event)
         elif isinstance(event, LiveStats):
@@ -68,7 +75,7 @@ class Display(ABC):
         if self._view:
             self._view.print(printable(line), failure=failure)
         else:
-            _write_line(sys.stderr, printable(line))
+            self._stderr.write(f"{printable(line)}\n")
 
     def detail(self, line: str) -> None:
         if self._verbose:
@@ -82,6 +89,9 @@ class Display(ABC):
 
     def close(self) -> None:
         self.end_transfer(None, {})
+        if self._stdout and self._stdout is not self._stderr:
+            self._stdout.drain()
+        self._stderr.drain()
 
     def _describe_channel(self, event: Listening) -> str:
         sealed = ", sealed" if event.sealed else ""
@@ -129,12 +139,3 @@ def _as_json(event: Event) -> str:
     import json
 
     return json.dumps({"event": event.event, **vars(event)}, default=vars)
-
-
-def _write_line(stream: TextIO | None, line: str) -> None:
-    """Past the stream's buffer: a log that nobody reads any more must spoil neither transfer nor exit."""
-    if stream:
-        unwritten = f"{line}\n".encode(stream.encoding, "backslashreplace")
-        with suppress(OSError):
-            while unwritten:
-                unwritten = unwritten[os.write(stream.fileno(), unwritten) :]

@@ -10,6 +10,7 @@ from typing import NoReturn
 import typer
 
 from ncbroadcast.cli.options import variable_for
+from ncbroadcast.cli.output import blocking
 from ncbroadcast.cli.text import printable
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening
@@ -38,6 +39,8 @@ def run(app: typer.Typer, name: str) -> NoReturn:
         signal.signal(signal.SIGINT, _interrupt)
     if sys.stderr is None:  # it was closed, and messages must not fall back on stdout
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    sys.stdout = blocking(sys.stdout)
+    sys.stderr = blocking(sys.stderr)
     try:
         sys.exit(app(prog_name=name, standalone_mode=False))
     except UsageError as error:

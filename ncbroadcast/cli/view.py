@@ -1,8 +1,7 @@
 """The part of a terminal that is redrawn: a bar for each transfer, and a row for each receiver."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import TypeVar
+from typing import TextIO, TypeVar, cast
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -10,6 +9,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from ncbroadcast.cli.output import QueuedOutput
 from ncbroadcast.cli.text import in_natural_order, printable, quantity
 from ncbroadcast.events import LivePeer, LiveStats, Peer, Progress
 
@@ -21,13 +21,10 @@ _COLOURS = {"verified": "green", "lagging": "yellow", "silent": "yellow"}
 
 
 class View:
-    """Draws with rich. Everything is passed as `Text`, so that no name is ever read as markup.
+    """Draws with rich. Everything is passed as `Text`, so that no name is ever read as markup."""
 
-    The terminal may go away under a transfer, so no failure to draw is an error.
-    """
-
-    def __init__(self) -> None:
-        self._console = Console(stderr=True, highlight=False)
+    def __init__(self, terminal: QueuedOutput) -> None:
+        self._console = Console(file=cast(TextIO, terminal), highlight=False)
         self._live = Live(
             console=self._console,
             auto_refresh=False,
@@ -38,8 +35,7 @@ class View:
         self._panels: dict[str, RenderableType] = {}
 
     def print(self, line: str, *, failure: bool) -> None:
-        with suppress(OSError):
-            self._console.print(Text(line, "red" if failure else ""))
+        self._console.print(Text(line, "red" if failure else ""))
 
     def update(self, progress: Progress, caption: str) -> None:
         headline = Table.grid(padding=(0, 2))
@@ -62,12 +58,11 @@ class View:
 
     def _redraw(self) -> None:
         self._live.update(Group(*self._panels.values()))
-        with suppress(OSError):
-            if self._panels:
-                self._live.start()
-                self._live.refresh()
-            else:
-                self._live.stop()
+        if self._panels:
+            self._live.start()
+            self._live.refresh()
+        else:
+            self._live.stop()
 
 
 def _receivers(progress: Progress) -> list[RenderableType]:
