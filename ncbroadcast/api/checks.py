@@ -39,6 +39,7 @@ def require_sendable(
     ttl: int,
     coding: object,
     on_event: object,
+    **events: object,
 ) -> None:
     """What every kind of sender checks."""
     require_between("--receivers", receivers, 1, limits.MAX_RECEIVERS)
@@ -50,8 +51,31 @@ def require_sendable(
     require_between("--ttl", ttl, 0, 255)
     if coding is not None and not hasattr(coding, "plan"):
         raise UsageError(f"coding is a scheme such as Coding('rlnc'), not {coding!r}")
-    if inspect.iscoroutinefunction(on_event):
-        raise UsageError("on_event is called and never awaited: make it a plain function")
+    require_callback("on_event", on_event, awaited=False)
+    require_events(**events)
+
+
+def require_callback(keyword: str, callback: object, *, awaited: bool) -> None:
+    """Refuses what would fail, or do nothing, when it is called with an event."""
+    if not callable(callback):
+        raise UsageError(f"{keyword} is a function that takes an event, not {callback!r}")
+    for function in (callback, type(callback).__call__):
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise UsageError(f"{keyword} is a generator, which would never run: take out its yield")
+        if inspect.iscoroutinefunction(function) and not awaited:
+            raise UsageError(f"{keyword} is called and never awaited: make it a plain function")
+    try:
+        inspect.signature(callback, follow_wrapped=False).bind(None)
+    except TypeError:
+        raise UsageError(f"{keyword} is called with one argument, the event: make it take that") from None
+    except ValueError:
+        pass  # some built-in functions do not tell their signature
+
+
+def require_events(**events: object) -> None:
+    for keyword, event in events.items():
+        if event is not None and not inspect.iscoroutinefunction(getattr(event, "wait", None)):
+            raise UsageError(f"{keyword} is awaited, so it must be an asyncio.Event, not {event!r}")
 
 
 def require_stream(stream: object, method: str) -> None:
@@ -59,6 +83,10 @@ def require_stream(stream: object, method: str) -> None:
         raise UsageError("a stream must be binary: open it with 'b', or pass its .buffer")
     if not hasattr(stream, method):
         raise UsageError(f"{type(stream).__name__} is neither a path nor a binary stream: give one of those")
+    if inspect.iscoroutinefunction(getattr(stream, method)):
+        raise UsageError(
+            f"a stream's {method} is never awaited: give a plain binary stream, not an async one"
+        )
 
 
 async def in_background(work: Callable[[], T]) -> T:

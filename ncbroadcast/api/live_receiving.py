@@ -8,7 +8,7 @@ from contextlib import ExitStack, aclosing, closing, suppress
 from functools import partial
 
 from ncbroadcast import limits
-from ncbroadcast.api.checks import PathLike, in_background
+from ncbroadcast.api.checks import PathLike, in_background, require_events
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event
@@ -47,6 +47,7 @@ async def receive_live(
 
     Raises UsageError if the call cannot work, or `out` turns out to be the sender's input.
     """
+    require_events(stop=stop)
     erasures = injected_loss(erasure, burst, feedback_erasure, seed)
     channel = group, port, interface
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)

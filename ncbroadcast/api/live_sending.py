@@ -62,7 +62,7 @@ async def send_live(
     Raises UsageError if the call cannot work, or a message is too long.
     """
     _check_latency(latency)
-    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event)
+    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event, stop=stop)
     most = min(limits.MAX_LIVE_PACKETS, (coding and coding.max_packets) or limits.MAX_LIVE_PACKETS)
     require_between("--block-packets", block_packets, 1, most, "in a live stream")
     if not isinstance(source, str | AsyncIterable):

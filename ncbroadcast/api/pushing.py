@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from ncbroadcast import limits
-from ncbroadcast.api.checks import PathLike, in_background, require_between
+from ncbroadcast.api.checks import PathLike, in_background, require_between, require_callback, require_events
 from ncbroadcast.api.sending import send
 from ncbroadcast.errors import Status, UsageError
 from ncbroadcast.events import Event, Listening, Peer, Summary
@@ -57,6 +57,10 @@ async def push(
     Raises UsageError, before anything is started, if the call cannot work.
     """
     require_between("--wait", wait, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
+    require_callback("on_event", on_event, awaited=False)
+    require_events(stop=stop)
+    if not isinstance(on_complete, str | None):
+        raise UsageError(f"on_complete runs on each host: give a command as a string, not {on_complete!r}")
     fleet = _Fleet(_plan(hosts, ssh, remote), wait, on_event)
     key = os.urandom(KEY_BYTES)
     group = f"239.{192 + secrets.randbelow(4)}.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"

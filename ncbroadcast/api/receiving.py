@@ -1,15 +1,16 @@
 """`receive`: a destination, sockets and the receiver's state machine, put together."""
 
 import asyncio
+import inspect
 import os
 import tempfile
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import ExitStack, aclosing
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from ncbroadcast.api.checks import PathLike, require_between, require_stream
+from ncbroadcast.api.checks import PathLike, require_between, require_callback, require_events, require_stream
 from ncbroadcast.api.identity import address_digests, claim_identity
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
 from ncbroadcast.errors import UsageError
@@ -43,7 +44,7 @@ async def receive(
     interface: str | None = None,
     key_file: PathLike | None = None,
     trust: PathLike | None = None,
-    on_complete: Callable[[Received], Awaitable[str | None]] | None = None,
+    on_complete: Callable[[Received], object] | None = None,
     receive_buffer: int = sockets.RECEIVE_BUFFER,
     erasure: float = 0.0,
     burst: float | None = None,
@@ -55,12 +56,16 @@ async def receive(
 
     Each transfer ends in a `Received`. The keywords mean what the options of `ncb-recv` do. Setting
     `stop` ends the iteration after the last events; cancelling or closing it ends it at once.
-    Senders are told either way. `on_complete` is awaited for each verified transfer while receiving goes
-    on, and what it returns is told to the sender as a problem.
+    Senders are told either way. `on_complete` is called for each verified transfer, and must not block. If it
+    returns an awaitable, that is awaited while receiving goes on. A string as the result is told to the
+    sender as a problem.
 
     Raises UsageError, before anything is sent, if the call cannot work.
     """
     require_between("--max-size", max_size, 0, 10**18, "bytes")
+    require_events(stop=stop)
+    if on_complete is not None:
+        require_callback("on_complete", on_complete, awaited=True)
     erasures = injected_loss(erasure, burst, feedback_erasure, seed)
     channel = group, port, interface
     setup = await set_up_receiver(name, timeout, wait, sender, channel, key_file, receive_buffer, erasures)
@@ -88,13 +93,14 @@ async def receive(
         receiver = Receiver(open_sink, settings, os.urandom, clock())
         driver = Driver(receiver, _WORKER_NICENESS)
 
-        async def complete(received: Received, outcome: Awaitable[str | None]) -> None:
-            problem = await outcome or ""
+        async def complete(received: Received, outcome: object) -> None:
+            result = await outcome if inspect.isawaitable(outcome) else outcome
+            problem = result if isinstance(result, str) else ""
             driver.act(partial(receiver.handle_hook, received.transfer, problem, clock()))
 
         async with aclosing(setup.run(receiver, driver, stop, "" if trusted else "files")) as events:
             async for event in events:
-                if on_complete and isinstance(event, Received) and event.ok:
+                if on_complete is not None and isinstance(event, Received) and event.ok:
                     driver.spawn(complete(event, on_complete(event)))
                 yield event
 

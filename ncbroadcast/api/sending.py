@@ -79,7 +79,7 @@ async def send(
     nothing: see `Summary.ok`.
     """
     require_between("--timeout", timeout, 1, limits.MAX_TIMEOUT_SECONDS, "seconds")
-    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event)
+    require_sendable(receivers, wait, rate, fixed_rate, ttl, coding, on_event, start=start, stop=stop)
     if expect is not None and receivers is not None:
         raise UsageError("--expect names the receivers and --receivers counts them: give one of them")
     names = () if expect is None else tuple(map(name_of, parse_hosts(expect, "--expect")))
