@@ -28,10 +28,6 @@ _ROW_NAME = re.compile(r"|#|id|index|name|row|r|n|rx|receivers?|node|host|user",
 _BRACKETS = dict.fromkeys(map(ord, "[]"))
 
 
-class _BadMatrix(Exception):
-    pass
-
-
 @dataclass
 class _Line:
     number: int
@@ -51,18 +47,19 @@ def read_sfm(path: Path) -> SFM:
         else:
             with path.open("rb") as file:
                 data = file.read(MAX_BYTES + 1)
-        return SFM.from_rows(_matrix(_lines(_decode(data))))
+        rows = _matrix(_lines(_decode(data)))
     except OSError as error:
         raise UsageError(f"cannot read {name}: {error.strerror}") from error
-    except _BadMatrix as error:
+    except UsageError as error:
         raise UsageError(f"{name}: {error}") from None
+    return SFM.from_rows(rows)
 
 
 def _decode(data: bytes) -> str:
     if len(data) > MAX_BYTES:
-        raise _BadMatrix(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
+        raise UsageError(f"too large for a matrix (over {MAX_BYTES >> 20} MiB)")
     if (text := decode_text(data)) is None:
-        raise _BadMatrix("not a text file: save the matrix as CSV")
+        raise UsageError("not a text file: save the matrix as CSV")
     return _one_row_a_line(text)
 
 
@@ -72,11 +69,11 @@ def _one_row_a_line(text: str) -> str:
     if "[" not in body:
         return text
     if "..." in body and re.search(r"\.\.\.[,\]]|\.\.\. +[01\[]|^\s*\.\.\.", body, re.MULTILINE):
-        raise _BadMatrix("'...' stands for values that were not printed: save the matrix with numpy.savetxt")
+        raise UsageError("'...' stands for values that were not printed: save the matrix with numpy.savetxt")
     if body.count("[") != body.count("]"):
-        raise _BadMatrix("its brackets do not match: copy the whole matrix")
+        raise UsageError("its brackets do not match: copy the whole matrix")
     if re.search(r"\[\s*\[\s*\[", body) or re.search(r"\]\s*\][^\[]*\[", body):
-        raise _BadMatrix("it holds more than one matrix: give one, with a row for each receiver")
+        raise UsageError("it holds more than one matrix: give one, with a row for each receiver")
     before = body[: body.index("[")]
     rest = body[body.index("[") : body.rindex("]") + 1]
     rows = re.findall(r"\[([^\[\]]*)\]", rest)
@@ -96,7 +93,7 @@ def _lines(text: str) -> list[_Line]:
     lines = {number: line for number, line in numbered_lines(text) if not _NO_CONTENT.fullmatch(line)}
     delimiter = _delimiter([line.strip() for line in lines.values()])
     if delimiter == ";" and len(lines) == 1 and re.search(r"\d[ ,]+\d.*;", "".join(lines.values())):
-        raise _BadMatrix(
+        raise UsageError(
             "it is unclear whether ; ends a row: put the matrix in brackets, or a row on each line"
         )
     table = []
@@ -104,7 +101,7 @@ def _lines(text: str) -> list[_Line]:
         try:
             table.append(_Line(number, _cells(line, delimiter)))
         except csv.Error as error:
-            raise _BadMatrix(f"line {number}: {error}") from None
+            raise UsageError(f"line {number}: {error}") from None
     return _with_blanks_as_zeros(table) if delimiter == "|" else table
 
 
@@ -155,7 +152,7 @@ def _value(cell: str) -> float | None:
 def _matrix(lines: list[_Line]) -> list[list[int]]:
     widths = [width for line in lines if (width := sum(value in (0, 1) for value in line.values))]
     if not widths:
-        raise _BadMatrix("no rows of 0 and 1: write a row for each receiver, with 1 for a wanted packet")
+        raise UsageError("no rows of 0 and 1: write a row for each receiver, with 1 for a wanted packet")
     usual_width = mode(reversed(widths))  # a tie goes to the later line, since titles come first
     start = next((i for i, line in enumerate(lines) if not _is_heading(line, usual_width)), 0)
     header = lines[start - 1].cells if start else []
@@ -173,12 +170,12 @@ def _matrix(lines: list[_Line]) -> list[list[int]]:
     usual = mode(map(len, matrix))
     for row, bits in zip(rows, matrix, strict=True):
         if len(bits) != usual or not bits:
-            raise _BadMatrix(
+            raise UsageError(
                 f"line {row.number}: {len(bits)} values where other rows have {usual}: "
                 "give every packet a 0 or a 1"
             )
     if _numbered(header) > usual:
-        raise _BadMatrix(
+        raise UsageError(
             f"line {lines[start - 1].number}: the header names {_numbered(header)} packets, "
             f"but the rows have {usual} values"
         )
@@ -244,5 +241,5 @@ def _bit(row: _Line, column: int) -> int:
     value = _value(cell)
     if value not in (0, 1):
         found = repr(cell[:20]) if cell else "an empty cell"
-        raise _BadMatrix(f"line {row.number}, column {column + 1}: expected 0 or 1, found {found}")
+        raise UsageError(f"line {row.number}, column {column + 1}: expected 0 or 1, found {found}")
     return int(value)

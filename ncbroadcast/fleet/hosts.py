@@ -17,10 +17,6 @@ _NAME = re.compile(r"(\w[\w.+-]*@)?\w[\w.-]*")  # never a leading -, which ssh w
 _SPAN = re.compile(r"(\d+)-(\d+)")
 
 
-class _BadHost(Exception):
-    pass
-
-
 def parse_hosts(hosts: str | Sequence[str], option: str) -> list[str]:
     """Each host once, in the order given. A `user@` in front of one is kept."""
     found: dict[str, str] = {}
@@ -29,7 +25,7 @@ def parse_hosts(hosts: str | Sequence[str], option: str) -> list[str]:
             try:
                 for host in _hosts_in(line):
                     found.setdefault(name_of(host).casefold(), host)
-            except _BadHost as error:
+            except UsageError as error:
                 raise UsageError(f"{origin}: {error}") from None
             if len(found) > limits.MAX_RECEIVERS:
                 raise UsageError(f"{option} names over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
@@ -76,9 +72,9 @@ def _checked(host: str) -> str:
     if _is_address(host) and _NAME.fullmatch(host.replace(name_of(host), "x")):
         return host.replace("[", "").replace("]", "")
     if not _NAME.fullmatch(host):
-        raise _BadHost(f"'{host[:70]}' is not a host name: use letters, digits, dots and hyphens")
+        raise UsageError(f"'{host[:70]}' is not a host name: use letters, digits, dots and hyphens")
     if len(name_of(host).encode()) > limits.MAX_LABEL_BYTES:
-        raise _BadHost(f"'{host[:70]}' is over {limits.MAX_LABEL_BYTES} bytes long: give its short name")
+        raise UsageError(f"'{host[:70]}' is over {limits.MAX_LABEL_BYTES} bytes long: give its short name")
     return host
 
 
@@ -88,7 +84,7 @@ def _expand(word: str) -> list[str]:
     word = re.sub(r"\s", "", word)
     problem = "is not a range: write it as in node[01-32] or node[1,3,7-9]"
     if len(word) > 100_000 or re.search(r"\d{20}|[*?]", word):
-        raise _BadHost(f"'{word[:70]}' {problem}")
+        raise UsageError(f"'{word[:70]}' {problem}")
     # Counted first, since expanding node[1-9999999999] would take all the memory there is.
     sizes = (
         1 + part.count(",") + sum(abs(int(last) - int(first)) for first, last in _SPAN.findall(part))
@@ -98,9 +94,9 @@ def _expand(word: str) -> list[str]:
         abs(int(last) - int(first)) for part in word.split("[")[1:] for first, last in _SPAN.findall(part)
     ]
     if math.prod(sizes) > limits.MAX_RECEIVERS or max(spans, default=0) > limits.MAX_RECEIVERS:
-        raise _BadHost(f"'{word[:70]}' is over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
+        raise UsageError(f"'{word[:70]}' is over {limits.MAX_RECEIVERS:,} hosts: send to them in parts")
     user, at, pattern = word.rpartition("@")
     try:
         return [user + at + host for host in NodeSet(pattern, resolver=RESOLVER_NOGROUP)]
     except NodeSetException:
-        raise _BadHost(f"'{word[:70]}' {problem}") from None
+        raise UsageError(f"'{word[:70]}' {problem}") from None

@@ -9,32 +9,10 @@ from typing import Any
 import msgpack
 
 from ncbroadcast import limits
-from ncbroadcast.wire import index_set
+from ncbroadcast.wire import index_set, messages
 from ncbroadcast.wire.errors import ParseError
 from ncbroadcast.wire.fields import Field
-from ncbroadcast.wire.messages import (
-    Ask,
-    Beat,
-    Close,
-    Coded,
-    Control,
-    Data,
-    Digests,
-    Health,
-    Hello,
-    Join,
-    Message,
-    Needs,
-    Offer,
-    Poll,
-    Report,
-    Roster,
-    Run,
-    Signed,
-    Tune,
-    Welcome,
-    Zeros,
-)
+from ncbroadcast.wire.messages import Coded, Control, Data, Message, Run, Signed
 
 
 class Kind(IntEnum):
@@ -65,21 +43,21 @@ _SIGNATURE_KEY = 127  # last in the map, so that a signature ends its body and c
 _SIGNATURE_HEAD = msgpack.packb({_SIGNATURE_KEY: bytes(SIGNATURE_BYTES)})[1:-SIGNATURE_BYTES]
 
 _CONTROL: dict[int, Any] = {
-    Kind.OFFER: Offer,
-    Kind.ROSTER: Roster,
-    Kind.POLL: Poll,
-    Kind.DIGESTS: Digests,
-    Kind.CLOSE: Close,
-    Kind.ZEROS: Zeros,
-    Kind.HELLO: Hello,
-    Kind.JOIN: Join,
-    Kind.REPORT: Report,
-    Kind.BEAT: Beat,
-    Kind.WELCOME: Welcome,
-    Kind.ASK: Ask,
-    Kind.TUNE: Tune,
-    Kind.NEEDS: Needs,
-    Kind.HEALTH: Health,
+    Kind.OFFER: messages.Offer,
+    Kind.ROSTER: messages.Roster,
+    Kind.POLL: messages.Poll,
+    Kind.DIGESTS: messages.Digests,
+    Kind.CLOSE: messages.Close,
+    Kind.ZEROS: messages.Zeros,
+    Kind.HELLO: messages.Hello,
+    Kind.JOIN: messages.Join,
+    Kind.REPORT: messages.Report,
+    Kind.BEAT: messages.Beat,
+    Kind.WELCOME: messages.Welcome,
+    Kind.ASK: messages.Ask,
+    Kind.TUNE: messages.Tune,
+    Kind.NEEDS: messages.Needs,
+    Kind.HEALTH: messages.Health,
 }
 _KINDS = {cls: kind for kind, cls in _CONTROL.items()}
 _REQUIRED = object()
