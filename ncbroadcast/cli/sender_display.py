@@ -9,7 +9,8 @@ from ncbroadcast.events import Event, Listening, Peer, Started, Summary
 from ncbroadcast.fleet.hosts import fold_hosts
 from ncbroadcast.protocol.sender.roster.expected import listed
 
-_ALIKE_SHOWN, _HOOKS_SHOWN = 3, 20
+_ALIKE_SHOWN = 3
+_HOOKS_SHOWN = 20
 _HOSTS_WIDTH = 24
 _SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by compression"}
 

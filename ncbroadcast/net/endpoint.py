@@ -23,7 +23,8 @@ except ImportError:
     _batch = None  # type: ignore[assignment]
 
 _READ_DATAGRAMS = 1024  # in one turn, so that a flood cannot keep timers waiting
-_SEGMENTS, _SEGMENTED_BYTES = 64, 65_000  # the most in one segmented send
+_SEGMENTS = 64  # the most in one GSO send
+_SEGMENTED_BYTES = 65_000
 _NO_SEGMENTATION = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)
 _RESIZE_INTERVAL = 0.15  # long enough to tell a link's rate from a burst
 _CLOCK_STEP = 0.0005  # the wall clock has been set, if it moves this far against the monotonic one

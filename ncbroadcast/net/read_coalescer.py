@@ -2,7 +2,8 @@
 
 _BUFFER_SHARE = 1 / 4  # that may fill between reads; the rest is for late wake-ups
 _SHORTEST_SPAN = 0.002  # over a shorter time, one burst would pass for the rate
-_HEADROOM, _BOOKKEEPING = 400, 256  # what Linux adds to a datagram before and after it rounds up
+_HEADROOM = 400  # what Linux adds to a datagram before it rounds up to a power of two
+_BOOKKEEPING = 256  # and after
 
 
 class ReadCoalescer:

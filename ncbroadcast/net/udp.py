@@ -30,7 +30,8 @@ class UdpAddress(NamedTuple):
         """`udp://@:5000`, as VLC writes it, and `udp://:5000` stand for every address of this host."""
         try:
             parts = urlsplit(url)
-            host, port = parts.hostname or "0.0.0.0", parts.port
+            host = parts.hostname or "0.0.0.0"
+            port = parts.port
         except ValueError:
             port = None
         if not (port and parts.scheme == "udp"):

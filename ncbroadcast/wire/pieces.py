@@ -4,7 +4,9 @@ import struct
 from typing import NamedTuple
 
 _HEAD = struct.Struct("!HI")  # flags and length; stamp
-_HAS_EARLIER, _HAS_LATER, _LENGTH = 0x8000, 0x4000, 0x3FFF
+_HAS_EARLIER = 0x8000
+_HAS_LATER = 0x4000
+_LENGTH = 0x3FFF
 HEAD_BYTES = _HEAD.size
 WRAP = 1 << 32  # of piece numbers, and of stamps
 

@@ -41,4 +41,5 @@ merge: Callable[[list[bytes], bool], list[bytes | Merged]]
 try:
     from ncbroadcast.wire._runs import merge, split
 except ImportError:
-    split, merge = split_in_python, merge_in_python
+    split = split_in_python
+    merge = merge_in_python

@@ -10,7 +10,8 @@ else:
     from backports import zstd
 
 _LEVEL = 3  # zstd's default
-_SAMPLES, _SAMPLE_BYTES = 16, 2048
+_SAMPLES = 16
+_SAMPLE_BYTES = 2048
 _WINDOW_LIMIT: dict[int, int] = {
     zstd.DecompressionParameter.window_log_max: limits.MAX_BLOCK_BYTES.bit_length()
 }
