@@ -67,8 +67,7 @@ async def receive_live(
         if address:
             output = udp.UdpOutput(address, setup.selector, interface, queue.put)
             deliver = stack.enter_context(closing(output)).send
-        receiver = LiveReceiver(deliver, settings, os.urandom, asyncio.get_running_loop().time())
-        receiver.on_welcome = check
+        receiver = LiveReceiver(deliver, settings, os.urandom, asyncio.get_running_loop().time(), check)
         events = setup.run(receiver, Driver(receiver), stop, "a stream")
         async with aclosing(queue.merged_with(events)) as items:
             async for item in items:

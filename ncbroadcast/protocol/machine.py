@@ -1,4 +1,4 @@
-"""What a driver, on real sockets or on a virtual clock, sees of either state machine."""
+"""What a driver, on real sockets or on a virtual clock, sees of a state machine."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,13 +14,14 @@ from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet, Reader
 
 Address = tuple[str, int]
+Targets = tuple[Address | None, ...]  # None stands for the group
 
 
 class Transmit(NamedTuple):
-    """Datagrams to send in order, to each destination. None stands for the group."""
+    """Datagrams to send in order, to each destination."""
 
     datagrams: list[bytes]
-    destinations: tuple[Address | None, ...]
+    destinations: Targets
 
 
 class Job(NamedTuple):
@@ -43,12 +44,21 @@ class Job(NamedTuple):
 
 
 class Outbox:
-    """What the parts of one machine have for its driver."""
+    """Collects what the parts of one machine have for its driver: events, jobs, and counts of drops."""
 
     def __init__(self) -> None:
         self.events: deque[Event] = deque()
         self.jobs: deque[Job] = deque()
         self.dropped: Counter[str] = Counter()
+
+    def emit(self, event: Event) -> None:
+        self.events.append(event)
+
+    def submit(self, job: Job) -> None:
+        self.jobs.append(job)
+
+    def drop(self, reason: str, datagrams: int = 1) -> None:
+        self.dropped[reason] += datagrams
 
     def notice(self, kind: str, message: str) -> None:
         self.events.append(Notice(kind, message))
@@ -60,7 +70,7 @@ _LIKELY_CAUSES = {
     "unsealed": "a peer sends unsealed packets, which are ignored: give both sides the same --key-file",
     "wrong-key": "the key is likely wrong, as packets do not open: give both sides the same --key-file",
 }
-_UNDERSTOOD_SECONDS = 2.0  # so soon after a peer was understood, the likelier cause is damage on the way
+_UNDERSTOOD_SECONDS = 2.0  # if a peer was understood this recently, blame damage on the way instead
 
 
 class Machine(ABC):
@@ -82,7 +92,7 @@ class Machine(ABC):
         for error in errors:
             if error.kind in self._untold and not self._was_just_understood(source, now):
                 self.outbox.notice(error.kind, f"{source[0]}: {self._untold.pop(error.kind).format(error)}")
-            self.outbox.dropped[error.kind] += 1
+            self.outbox.drop(error.kind)
         if packets:
             self._handle_packets(packets, datagrams, source, arrived, now)
 

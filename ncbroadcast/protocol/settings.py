@@ -8,7 +8,8 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.wire.block.blocks import Layout
-from ncbroadcast.wire.block.forms import LEVEL, widest_within
+from ncbroadcast.wire.block.widths import widest_within
+from ncbroadcast.wire.capabilities import ALL, Capability, capabilities_of
 from ncbroadcast.wire.datagrams import overhead
 from ncbroadcast.wire.messages import Offer
 
@@ -59,8 +60,8 @@ class ReceiverSettings(NamedTuple):
     max_size: int | None = None
     sender: Address | None = None
     key: bytes | None = None
-    marks: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
-    level: int = LEVEL  # lower only to stand in for an older release
+    address_digests: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
+    capabilities: Capability = ALL  # fewer only to stand in for an older release
     wait: float | None = None  # for the first transfer or stream
     unordered: bool = False
     trust: tuple[bytes, ...] = ()  # public keys; with any, only what one of them has signed is taken
@@ -69,9 +70,10 @@ class ReceiverSettings(NamedTuple):
     def width_for(self, layout: Layout, offer: Offer) -> int | None:
         """The widest packets that fit here, of those that the sender can make."""
         width = widest_within(self.largest_datagram, layout, offer.set_bytes, sealed=self.key is not None)
-        return None if width and not offer.level else width
+        return None if width and Capability.FORMS not in capabilities_of(offer) else width
 
     def objection_to(self, layout: Layout, offer: Offer) -> TransferError | None:
+        """Why this receiver cannot take a transfer, if it cannot."""
         if reason := layout.objection():
             return TransferError(Status.TOO_LARGE, reason)
         if self.max_size is not None and (layout.size or 0) > self.max_size:

@@ -8,23 +8,30 @@ HINT_AFTER = 6.0  # a silence is explained once it has lasted this long
 HEARTBEATS_PER_TIMEOUT = 8  # at least, so that a short timeout is not met by mere loss
 PROGRESS_INTERVAL = 0.25
 STATS_INTERVAL = 1.0  # of a live stream
-FAREWELLS = 8  # copies of a last message, which nobody will ask for again
+LAST_MESSAGE_COPIES = 8  # of a final message, which nobody will ask for again
 
+_BACKOFF_SECONDS = 15  # so that the interval is 0.6 s after three seconds
 _SLOW_CALL_SECONDS = 600.0
 _SLOWEST_DISK = 1e6  # bytes a second, as a cheap USB stick or SD card writes
 _MOST_UNSYNCED_BYTES = 8 << 30  # about what a page cache holds back
 
 
 class Backoff:
-    """Repeats eagerly at first, and ever more slowly: every 0.6 s, three seconds after a restart."""
+    """Times the repeats of a message. The interval grows with the square of the time since `restart`."""
 
     def __init__(self, shortest: float, longest: float) -> None:
-        self.shortest, self.longest = shortest, longest
         self.due = math.inf
-        self.started = -math.inf
+        self._shortest, self._longest = shortest, longest
+        self._started_at = -math.inf
 
     def restart(self, now: float) -> None:
-        self.started = self.due = now
+        self._started_at = self.due = now
+
+    def hasten(self, now: float) -> None:
+        self.due = now
+
+    def set_limits(self, shortest: float, longest: float) -> None:
+        self._shortest, self._longest = shortest, longest
 
     def stop(self) -> None:
         self.due = math.inf
@@ -32,11 +39,13 @@ class Backoff:
     def fires(self, now: float) -> bool:
         if now < self.due:
             return False
-        self.due = now + min(self.longest, max(self.shortest, (now - self.started) ** 2 / 15))
+        self.due = now + min(
+            self._longest, max(self._shortest, (now - self._started_at) ** 2 / _BACKOFF_SECONDS)
+        )
         return True
 
 
-class Speedometer:
+class RateMeter:
     """The recent rate of a growing count of bytes."""
 
     _SPAN = 4.0
@@ -65,14 +74,14 @@ def sync_timeout(size: int) -> float:
     return _SLOW_CALL_SECONDS + min(size, _MOST_UNSYNCED_BYTES) / _SLOWEST_DISK
 
 
-class Stall:
-    """Times how long a count of progress has stood still."""
+class StallTimer:
+    """Times how long a measure of progress has stood still."""
 
     def __init__(self) -> None:
-        self._progress: int | None = None
+        self._progress: object = None
         self._since = 0.0
 
-    def seconds(self, progress: int, now: float) -> float:
+    def seconds(self, progress: object, now: float) -> float:
         if progress != self._progress:
             self._progress, self._since = progress, now
         return now - self._since

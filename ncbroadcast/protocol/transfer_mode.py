@@ -1,4 +1,4 @@
-"""All that the state machines decide differently for files, for files into pipes, and for streams."""
+"""What a transfer can do, which depends on whether its source can be reread and its sink can seek."""
 
 from ncbroadcast.wire.block.blocks import Layout
 
@@ -6,12 +6,12 @@ from ncbroadcast.wire.block.blocks import Layout
 class TransferMode:
     """Files into a folder: any block may be sent again, and blocks are stored in any order.
 
-    The methods speak of content. The manifest's blocks are alike in every flow.
+    The methods speak of content. The manifest's blocks are alike in every mode.
     """
 
-    # If so, a receiver that falls behind or restarts can be served later. If not, all wait for it.
-    rereadable = True
-    ordered = False
+    can_catch_up = True  # a receiver that falls behind or restarts is served later; otherwise all wait for it
+    can_skip_zeros = True  # blocks of zeros may be listed instead of sent
+    ordered = False  # blocks must be stored in order
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -53,7 +53,7 @@ class OrderedMode(TransferMode):
 class StreamMode(OrderedMode):
     """From a pipe: each block is read once, may be short, and is the last only if the sender says so."""
 
-    rereadable = False
+    can_catch_up = can_skip_zeros = False
 
     def allows_length(self, index: int, length: int, full_length: int) -> bool:
         return length == full_length or (length < full_length and index >= self.layout.manifest_blocks)

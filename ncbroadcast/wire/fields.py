@@ -1,10 +1,9 @@
 """The types of control-message fields: how each is checked coming in and written going out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
-from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.errors import ParseError
 
@@ -71,15 +70,15 @@ def record(*parts: Field) -> Field:
     return Field(read, lambda value: [part.write(each) for part, each in zip(parts, value, strict=True)])
 
 
-def ranges(bound: Field, most: int) -> Field:
-    """Runs of integers, as their edges in ascending order."""
+def runs(bound: Field, most: int, make: Callable[[Iterable[tuple[int, int]]], object]) -> Field:
+    """Runs of integers, as their edges in ascending order. `make` builds the set that holds them."""
     read_edges = array(bound, 2 * most).read
 
-    def read(value: Any) -> Ranges:
+    def read(value: Any) -> object:
         edges = read_edges(value)
         if len(edges) % 2 or any(left >= right for left, right in pairwise(edges)):
             raise ParseError("the edges of runs must ascend in pairs")
-        return Ranges(zip(edges[::2], edges[1::2], strict=True))
+        return make(zip(edges[::2], edges[1::2], strict=True))
 
     return Field(read, lambda value: list(chain.from_iterable(value)))
 

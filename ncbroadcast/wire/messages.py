@@ -8,7 +8,8 @@ from typing import Annotated, NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.fields import INDEX_SET, array, binary, integer, ranges, record, seconds, text
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
+from ncbroadcast.wire.fields import INDEX_SET, Field, array, binary, integer, record, runs, seconds, text
 
 ID_BYTES = 8
 DIGEST_BYTES = 32
@@ -25,6 +26,7 @@ MAX_DISMISSALS = 16
 
 _ID = binary(ID_BYTES)
 _BLOCK = integer(0, BLOCK_NUMBERS)
+_BLOCK_ID = Field(lambda value: BlockId.unpack(_BLOCK.read(value)), BlockId.pack)
 _COUNT = integer(0, (1 << 63) - 1)
 _LABEL = text(limits.MAX_LABEL_BYTES)
 _STATUS = text(20)
@@ -39,7 +41,7 @@ Coded = tuple[int, int | None, bytes]  # members; the seed of their coefficients
 class Data(NamedTuple):
     """Packets of one block, in order, one datagram each. They travel together to spare work per packet."""
 
-    block: int
+    block: int  # a packed BlockId or, in a live stream, the number of the block's first piece
     packets: int
     packet_size: int
     parts: list[Run | Coded]
@@ -85,7 +87,7 @@ class Poll(NamedTuple):
     """Asks some receivers for a report, with what they need of `blocks`, within `spread`."""
 
     receivers: Annotated[int, INDEX_SET]
-    blocks: Annotated[tuple[int, ...], array(_BLOCK, MAX_POLLED_BLOCKS)] = ()
+    blocks: Annotated[tuple[BlockId, ...], array(_BLOCK_ID, MAX_POLLED_BLOCKS)] = ()
     spread: Annotated[float, _DELAY] = 0.0
     read_delay: Annotated[float, seconds(1)] = 0.0
 
@@ -100,11 +102,11 @@ class Digests(NamedTuple):
 class Zeros(NamedTuple):
     """Blocks that hold only zeros. They are listed, and not sent."""
 
-    blocks: Annotated[Ranges, ranges(_BLOCK, MAX_ZERO_RUNS)]
+    blocks: Annotated[Ranges, runs(_BLOCK, MAX_ZERO_RUNS, Ranges)]
 
 
 class Close(NamedTuple):
-    """The sender's last word."""
+    """The sender's last message."""
 
     status: Annotated[str, _STATUS]
     reason: Annotated[str, _REASON] = ""
@@ -117,6 +119,8 @@ class Hello(NamedTuple):
 
 
 class Join(NamedTuple):
+    """Asks to take part in a transfer of files."""
+
     name: Annotated[str, _LABEL]
     identity: Annotated[bytes, _ID]
     cookie: Annotated[bytes | None, _ID] = None
@@ -127,19 +131,21 @@ class Join(NamedTuple):
 
 
 class Report(NamedTuple):
-    """A receiver's whole state, so that the newest report makes all earlier ones needless."""
+    """A receiver's whole state, so that any report may be lost, repeated or reordered."""
 
     seen: Annotated[int, _COUNT]
     held: Annotated[float, _DELAY]
     heard: Annotated[int, _COUNT]
-    wanted: Annotated[Ranges, ranges(_BLOCK, MAX_WANTED_RUNS)]
+    wanted: Annotated[BlockSet, runs(_BLOCK, MAX_WANTED_RUNS, BlockSet)]
     floor: Annotated[int, _BLOCK] = 0
     stored: Annotated[int, _COUNT] = 0
     backlog: Annotated[int, _COUNT] = 0
     progress: Annotated[int, _COUNT] = 0
     overflows: Annotated[int, _COUNT] = 0
     poll: Annotated[int, _COUNT] = 0
-    needs: Annotated[tuple[tuple[int, int], ...], array(record(_BLOCK, INDEX_SET), MAX_POLLED_BLOCKS)] = ()
+    needs: Annotated[
+        tuple[tuple[BlockId, int], ...], array(record(_BLOCK_ID, INDEX_SET), MAX_POLLED_BLOCKS)
+    ] = ()
     check: Annotated[int | None, _BLOCK] = None
     status: Annotated[str | None, _STATUS] = None
     reason: Annotated[str, _REASON] = ""
@@ -170,6 +176,8 @@ class Beat(NamedTuple):
 
 
 class Welcome(NamedTuple):
+    """Admits one party to a live stream."""
+
     party: Annotated[bytes, _ID]
     number: Annotated[int, integer(0, limits.MAX_RECEIVERS - 1)]
     latency: Annotated[float, seconds(limits.MAX_LATENCY_SECONDS)]
@@ -198,6 +206,8 @@ class Tune(NamedTuple):
 
 
 class Needs(NamedTuple):
+    """The answer to an `Ask`."""
+
     stamp: Annotated[int, _STAMP]
     block: Annotated[int, _BLOCK]
     wants: Annotated[int, INDEX_SET]

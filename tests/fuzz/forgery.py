@@ -5,7 +5,7 @@ from ncbroadcast.errors import Status
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.block import blocks
-from ncbroadcast.wire.block.forms import INDEXES
+from ncbroadcast.wire.block.ids import INDEX_LIMIT, BlockId, BlockSet
 from ncbroadcast.wire.messages import (
     BLOCK_NUMBERS,
     DIGEST_BYTES,
@@ -38,7 +38,7 @@ class Forger:
         return make() if callable(make) else self._alter_some(make)
 
     def as_receiver(self, sequence):
-        report = Report(sequence, 0.0, sequence, Ranges([(0, self._layout.blocks)]), poll=sequence)
+        report = Report(sequence, 0.0, sequence, BlockSet([(0, self._layout.blocks)]), poll=sequence)
         return self._alter_some(self._choices.among(report, report, Join("mallory", bytes(ID_BYTES)), HELLO))
 
     def alter(self, message):
@@ -82,13 +82,15 @@ class Forger:
             case "receivers":
                 return self._set()
             case "blocks" if isinstance(true, Ranges):
-                return self._value("wanted", true)
-            case "blocks" | "primed":
+                return Ranges(self._value("wanted", true))
+            case "blocks":
+                return choices.several(lambda: BlockId.unpack(self._block()), 6)
+            case "primed":
                 return choices.several(self._block, 6)
             case "needs":
-                return choices.several(lambda: (self._block(), self._set()), 4)
+                return choices.several(lambda: (BlockId.unpack(self._block()), self._set()), 4)
             case "wanted":
-                return Ranges(choices.several(lambda: (self._block(), self._block()), 3))
+                return BlockSet(choices.several(lambda: (self._block(), self._block()), 3))
             case "digests":
                 return choices.among(true[::-1], true[:DIGEST_BYTES] * 32)
             case "first" | "floor" | "check" | "undecided" | "unsigned":
@@ -104,7 +106,7 @@ class Forger:
 
     def _block(self):
         form = self._choices.among(0, 0, 0, 1, 4, 8, 12)
-        return (self._choices.number(self._layout.blocks, BLOCK_NUMBERS) + form * INDEXES) % 2**32
+        return (self._choices.number(self._layout.blocks, BLOCK_NUMBERS) + form * INDEX_LIMIT) % 2**32
 
     def _set(self):
         choices = self._choices

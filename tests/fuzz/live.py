@@ -14,7 +14,7 @@ def attack(data: bytes) -> None:
     viewer = world.add_viewer(loss=0.2)
     viewer._take = lambda datagram: True
     world.run_for(0.2)
-    station, contact = world.station, viewer.machine._playing[0]
+    station, contact = world.station, viewer.machine._playing.contact
 
     def near(number):
         return (number + choices.among(0, 0, 1, -1, 5, -40, 300, 1 << 31, -(1 << 20))) % pieces.WRAP
@@ -43,12 +43,12 @@ def attack(data: bytes) -> None:
         )
         if isinstance(forged, Tune | Needs | Health):
             writer, target, source = Writer(contact.transfer, contact.party, None), station, viewer.address
-            writer.sequence, contact.writer.sequence = contact.writer.sequence, contact.writer.sequence + 1
+            writer.sequence, contact._writer.sequence = contact._writer.sequence, contact._writer.sequence + 1
         else:
             writer, target, source = Writer(contact.transfer, header.SENDER, None), viewer, station.address
-            writer.sequence = station.machine._writer.sequence + choices.among(0, 0, 0, 9000)
+            writer.sequence = station.machine._transmitter.sequence + choices.among(0, 0, 0, 9000)
         target.deliver(writer.write(forged), source, True)
     station.machine.finish()
     world.run(lambda: not station.machine, seconds=1, steps=100_000)
     if playing := viewer.machine._playing:
-        assert playing[1]._recovery._size <= limits.MAX_LIVE_BYTES
+        assert playing._decoders._size <= limits.MAX_LIVE_BYTES

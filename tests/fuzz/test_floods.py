@@ -9,15 +9,15 @@ import pytest
 from ncbroadcast import limits
 from ncbroadcast.protocol.congestion import pacer
 from ncbroadcast.protocol.receiver import machine as receiver
-from ncbroadcast.protocol.sender import announcer
-from ncbroadcast.ranges import Ranges
+from ncbroadcast.protocol.session import transmitter
 from ncbroadcast.wire import header, index_set
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
 from tests.fuzz.choices import Choices
 from tests.fuzz.machines import Trial
 
 ROUNDS = 400
-REPORT = Report(1, 0.0, 1, Ranges([(0, 1)]))
+REPORT = Report(1, 0.0, 1, BlockSet([(0, 1)]))
 HUGE_OFFER = Offer(64, 4, 1, b"original", "mallory", "file", 60.0, 1 << 28)
 
 
@@ -25,7 +25,7 @@ HUGE_OFFER = Offer(64, 4, 1, b"original", "mallory", "file", 60.0, 1 << 28)
 def low_ceilings(monkeypatch):
     """So that a short flood reaches them."""
     monkeypatch.setattr(limits, "MAX_RECEIVERS", 8)
-    monkeypatch.setattr(announcer, "_REMEMBERED_ANSWERS", 16)
+    monkeypatch.setattr(transmitter, "_REMEMBERED_ANSWERS", 16)
     monkeypatch.setattr(pacer, "_REMEMBERED_BURSTS", 16)
     monkeypatch.setattr(receiver, "_REMEMBERED_TRANSFERS", 16)
 
@@ -99,7 +99,7 @@ WITHIN_A_TRANSFER = {
     "parts of blocks": lambda number: Data(number, 4, 64, [(0b11, 1, bytes(64))]),
     "blocks before the manifest": lambda number: Data(2 * number, 4, 64, [(0, bytes(256))]),
     "equations of one block": lambda number: Data(1, 4, 64, [(0b111, number, bytes(64))]),
-    "polls": lambda number: Poll(index_set.ALL, (number, number + 100_000), spread=60.0),
+    "polls": lambda number: Poll(index_set.ALL, (BlockId(number), BlockId(number + 100_000)), spread=60.0),
 }
 
 

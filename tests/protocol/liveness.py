@@ -12,8 +12,8 @@ from unittest.mock import patch
 
 from ncbroadcast.events import Received
 from ncbroadcast.storage.source.files import FileSource
-from ncbroadcast.wire import header
-from ncbroadcast.wire.block import blocks, forms
+from ncbroadcast.wire import capabilities, header
+from ncbroadcast.wire.block import blocks, widths
 from ncbroadcast.wire.bodies import Kind
 from tests.protocol.soak import CODINGS, main
 from tests.support.disks import FolderDisk
@@ -127,12 +127,12 @@ class Scenario:
         )
         # All are clones, but for their cards and addresses.
         card = host.settings.identity
-        host.settings = host.settings._replace(identity=b"the same", marks=(card, card))
+        host.settings = host.settings._replace(identity=b"the same", address_digests=(card, card))
         if self.random.random() < 0.15:
-            host.settings = host.settings._replace(level=0)
+            host.settings = host.settings._replace(capabilities=capabilities.NONE)
         elif self.random.random() < 0.2:  # room for 64 bytes, in any transfer
             host.settings = host.settings._replace(largest_datagram=64 + 21 + (42 if self.key else 30))
-        if self.signed and host.settings.level:
+        if self.signed and host.settings.capabilities:
             host.settings = host.settings._replace(trust=(TRUSTED_KEY,))
         if self.kind == "file" and pick([False, True]):
             host.disk.old = self.edited(self.source.content)
@@ -183,7 +183,9 @@ class Scenario:
             host.crash()
             if self.random.random() < 0.5:  # DHCP gives it another address
                 place = self.random.randbytes(8)
-                host.settings = host.settings._replace(marks=(host.settings.marks[0], place))
+                host.settings = host.settings._replace(
+                    address_digests=(host.settings.address_digests[0], place)
+                )
                 host.address = f"10.2.{place[0]}.{place[1]}", host.address[1]
             self.world.after(self.some_duration(), host.start)
 
@@ -221,11 +223,11 @@ def run(seed):
         try:
             with (
                 patch.object(blocks, "_WINDOW_BLOCKS", scenario.window),
-                patch.object(forms, "_NARROW_SIZES", [64]),
+                patch.object(widths, "_NARROW_SIZES", [64]),
             ):
                 return scenario.run()
         finally:
-            forms.widths_of.cache_clear()
+            widths.widths_of.cache_clear()
             for host in scenario.receivers:
                 host.crash()  # which closes its folders
 

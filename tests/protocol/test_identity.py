@@ -11,8 +11,8 @@ SIZE = 1_000_000  # about four seconds
 
 def become(host, *, card, place, seen_as):
     """All have one name and one folder, as clones do."""
-    marks = tuple(mark and mark.encode().ljust(8) for mark in (card, place))
-    host.settings = host.settings._replace(name="pc", identity=b"the same", marks=marks)
+    address_digests = tuple(mark and mark.encode().ljust(8) for mark in (card, place))
+    host.settings = host.settings._replace(name="pc", identity=b"the same", address_digests=address_digests)
     host.address = seen_as, host.address[1] + 1 + host.world.receivers.index(host)
 
 

@@ -226,9 +226,11 @@ def test_memory_stays_flat_past_the_wrap_of_numbers_and_stamps():
     _, (viewer,) = on_air(1, world, loss=0.2)
 
     _, span = measure(world, 6)
-    tuner = viewer.machine._playing[1]
-    assert viewer.missed(*span) == 0 and tuner.playout.cursor > pieces.WRAP
-    assert len(tuner._recovery._blocks) <= 1 and not (tuner.playout._uncounted or tuner.playout._held_bytes)
+    stream = viewer.machine._playing
+    assert viewer.missed(*span) == 0 and stream.playout.cursor > pieces.WRAP
+    assert len(stream._decoders._blocks) <= 1 and not (
+        stream.playout._uncounted or stream.playout._held_bytes
+    )
     assert world.station.machine._send_queue.idle and len(world.station.machine._marks) < 5
 
 

@@ -180,7 +180,7 @@ def test_a_stream_that_has_waited_for_a_receiver_goes_on_at_full_speed():
     sender = world.add_sender(source, receivers=2, mbit=10, packet_size=1000, block_packets=2)
     world.at(0.5, lambda: setattr(receivers[0].link, "up", False))
     world.run_for(12)
-    assert sender.machine._controller.rate > 10e6 / 8 / 4
+    assert sender.machine._transmitter.rate_control.rate > 10e6 / 8 / 4
     receivers[0].link.up = True
     world.run(seconds=10)
     assert sender.summary.ok

@@ -9,10 +9,11 @@ from ncbroadcast import limits
 from ncbroadcast.events import Notice, Progress, Received, Started
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.settings import ReceiverSettings
-from ncbroadcast.protocol.timers import Speedometer, Stall
+from ncbroadcast.protocol.timers import RateMeter, StallTimer
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
 from tests.support.memory import Disk
@@ -233,23 +234,26 @@ def test_a_whole_copy_is_committed_whatever_the_sender_says_meanwhile():
 def test_needs_are_shared_out_among_reports_that_fit():
     offer = OFFER._replace(block_packets=1024, size=40 * 65_500)
     stage, rows = Stage().begin(offer), range(1, 21)
-    stage.hear(*(Data(index, 1024, 64, [(0, bytes(64))]) for index in rows), Poll(index_set.ALL, tuple(rows)))
-    assert [index for report in stage.messages(Report) for index, _ in report.needs] == list(rows)
+    stage.hear(
+        *(Data(index, 1024, 64, [(0, bytes(64))]) for index in rows),
+        Poll(index_set.ALL, tuple(map(BlockId, rows))),
+    )
+    assert [block.position for report in stage.messages(Report) for block, _ in report.needs] == list(rows)
 
 
 def test_a_transfer_that_gets_data_shows_progress_and_no_hint():
     stage = Stage().begin(OFFER._replace(block_packets=100, size=6364))
     for packet in range(40):
-        stage.hear(Data(1, 100, 64, [(packet, bytes(64))]), Poll(index_set.ALL, (1,)))
+        stage.hear(Data(1, 100, 64, [(packet, bytes(64))]), Poll(index_set.ALL, (BlockId(1),)))
         stage.wait(0.3)
     assert stage.seen(Progress) and not stage.notices
 
 
 def test_a_stall_is_timed_from_the_last_progress():
-    stall = Stall()
+    stall = StallTimer()
     assert [stall.seconds(*reading) for reading in [(0, 5), (0, 7), (1, 8), (1, 9)]] == [0, 2, 0, 1]
 
 
 def test_speed_is_measured_from_the_first_bytes():
-    speedometer = Speedometer()
+    speedometer = RateMeter()
     assert math.isclose([speedometer.read(*reading) for reading in [(0, 0), (10, 2), (30, 3)]][-1], 20)

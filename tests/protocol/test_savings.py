@@ -6,6 +6,7 @@ import random
 import pytest
 
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire import capabilities
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
 
@@ -134,5 +135,5 @@ def test_the_first_release_gets_plain_blocks(start):
     content = TEXT[:600_000] + bytes(600_000) + NEW[:600_000]
     world, sender, hosts = send(content, [content[5:]], mbit=2 if start else 100)
     hosts[0].disk.seconds["commit"] = 1
-    hosts.append(world.add_receiver(Link(loss=0.05), start=start, level=0))
+    hosts.append(world.add_receiver(Link(loss=0.05), start=start, capabilities=capabilities.NONE))
     assert 1 < airtime(world, sender, hosts) < 1.3

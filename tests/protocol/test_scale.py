@@ -9,6 +9,7 @@ from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import ReceiverSettings, SenderSettings
 from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.block.ids import BlockSet
 from ncbroadcast.wire.datagrams import Writer
 from ncbroadcast.wire.messages import Join, Offer, Report
 from tests.support.memory import Disk, MemorySink, MemorySource
@@ -40,7 +41,7 @@ def test_a_crowd_of_namesakes_that_joins_and_reports_one_at_a_time():
         settings = SenderSettings("s", Coding(), 100, 2, count)
         sender = Sender(MemorySource(bytes(100_000)), settings, os.urandom, 0)
         writers = [Writer(sender.transfer, number.to_bytes(8), None) for number in range(count)]
-        report = Report(0, 0, 0, Ranges([(1, 600)]), floor=1)
+        report = Report(0, 0, 0, BlockSet([(1, 600)]), floor=1)
 
         def run():
             for turn in range(3 * count):

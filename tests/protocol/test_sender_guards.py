@@ -10,14 +10,14 @@ from ncbroadcast.coding import Coding
 from ncbroadcast.events import Notice, Progress, Started
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.settings import SenderSettings
-from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.datagrams import Reader, Writer
 from ncbroadcast.wire.messages import HELLO, Data, Digests, Join, Offer, Poll, Report, Roster
 from tests.support.memory import MemorySource
 
 HERE, ELSEWHERE = ("10.0.0.2", 1000), ("10.0.0.3", 1000)
-WANTING = Report(seen=1, held=0, heard=1, wanted=Ranges([(0, 1)]))
+WANTING = Report(seen=1, held=0, heard=1, wanted=BlockSet([(0, 1)]))
 
 
 def waiting_sender(receivers=1):
@@ -159,8 +159,8 @@ def test_once_closed_it_answers_nothing():
 def test_a_receivers_state_is_shown():
     sender = waiting_sender()
     receiver = Joined(sender)
-    receiver.say(WANTING._replace(wanted=Ranges(), check=1), now=1.0)
-    receiver.say(WANTING._replace(wanted=Ranges()), now=2.0)
+    receiver.say(WANTING._replace(wanted=BlockSet(), check=1), now=1.0)
+    receiver.say(WANTING._replace(wanted=BlockSet()), now=2.0)
     assert [each.receivers[0].status for each in events(sender, Progress)] == ["checking", "storing"]
 
 
@@ -168,7 +168,7 @@ def test_an_answer_to_an_earlier_poll_plans_no_repair():
     sender = waiting_sender()
     receiver = Joined(sender)
     assert any(isinstance(each, Poll) and each.blocks for each in receiver.say(now=0.1))
-    heard = receiver.say(WANTING._replace(poll=1, needs=((0, 1),)), now=0.1)
+    heard = receiver.say(WANTING._replace(poll=1, needs=((BlockId(0), 1),)), now=0.1)
     assert not any(isinstance(each, Data) for each in heard)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from ncbroadcast.events import Started
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire import header
+from ncbroadcast.wire import capabilities, header
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.bodies import Kind
@@ -34,7 +34,7 @@ def signed(source=20 * CAPACITY, link=None, signing_key=SIGNING_KEY, **receiver)
 def test_a_signed_transfer_arrives_through_loss(pipe, chunk):
     content = bytes(range(256)) * 20 + bytes(3000) + b"end"
     world, sender, host = signed(MemorySource(content, chunk=chunk), Link(loss=0.4), pipe=pipe)
-    plain = world.add_receiver(key=KEY, level=0)
+    plain = world.add_receiver(key=KEY, capabilities=capabilities.NONE)
     world.run(seconds=10)
     assert sender.summary.ok and host.disk.copies == plain.disk.copies == [content]
 
@@ -63,7 +63,7 @@ def test_a_holder_of_the_shared_key_cannot_put_in_blocks_or_zeros(pipe, forger):
     world.run(lambda: host.disk.blocks)
     evil, machine = b"e" * CAPACITY, sender.machine
     writer = Writer(machine.transfer, header.SENDER, KEY, forger)
-    writer.sequence = machine._writer.sequence + 1000
+    writer.sequence = machine._transmitter.sequence + 1000
     messages = [Zeros(Ranges([(18, 21)]))]
     for index in range(10, 18):
         block = bytes(blocks.build(evil, digest_of(index, evil), 100))
@@ -97,7 +97,7 @@ def test_an_old_signed_transfer_cannot_be_served_again():
     [offer], _ = Reader(KEY).read(recorded[:1])
     writer = Writer(offer.transfer, header.SENDER, KEY, OTHER_KEY)
     writer.sequence = 1 + len(recorded)
-    victim.deliver(writer.write(Roster(((reception.party, 0),))) + recorded[1:], sender.address, True)
+    victim.deliver(writer.write(Roster(((reception.contact.party, 0),))) + recorded[1:], sender.address, True)
     world.run_for(30)
     assert not victim.disk.blocks and not victim.seen(Started)
 

@@ -3,7 +3,7 @@
 import pytest
 
 from ncbroadcast.protocol.sender.route_probe import Stage
-from ncbroadcast.wire import header
+from ncbroadcast.wire import capabilities, header
 from ncbroadcast.wire.bodies import Kind
 from tests.support.medium import Medium
 from tests.support.virtual import Link, World
@@ -56,14 +56,16 @@ def test_it_goes_back_when_unicast_slows():
     assert sender.summary.ok and sender.notices("multicast") and world.now < 1.5 * 8 * SIZE / 3e6
 
 
-@pytest.mark.parametrize("level", [0, 1], ids=["of the first release", "of this one"])
-def test_a_late_joiner_is_served(level):
+@pytest.mark.parametrize(
+    "able", [capabilities.NONE, capabilities.ALL], ids=["of the first release", "of this one"]
+)
+def test_a_late_joiner_is_served(able):
     world, sender, _ = cell(2)
     world.run(lambda: sender.notices("unicast"))
-    late = world.add_receiver(Link(**RADIO), level=level)
+    late = world.add_receiver(Link(**RADIO), capabilities=able)
     world.run()
     assert late.disk.copies == [sender.source.content]
-    assert bool(sender.notices("multicast")) == (level == 0)
+    assert bool(sender.notices("multicast")) == (not able)
 
 
 def test_an_address_that_returns_no_cookie_gets_no_data():
@@ -80,7 +82,7 @@ def test_an_address_that_returns_no_cookie_gets_no_data():
 def test_a_slow_spell_on_a_wire_is_not_blamed_on_multicast(receivers):
     """A busy host, a TCP flow or a token bucket lets a train through faster, whichever way it is sent."""
     world, sender, _ = cell(receivers, unicast=None)
-    world.run(lambda: sender.machine and sender.machine._scout.stage is Stage.DRAINING)
+    world.run(lambda: sender.machine and sender.machine._route_probe.stage is Stage.DRAINING)
     world.medium.mbit = 100
     world.run()
     assert sender.summary.ok and probes(sender) and not sender.notices("unicast")

@@ -3,6 +3,7 @@
 import pytest
 
 from ncbroadcast.coding import Coding
+from ncbroadcast.wire import capabilities
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
 
@@ -37,7 +38,7 @@ def test_a_late_joiner_gets_a_pass_of_its_own_and_slows_nobody():
 @pytest.mark.parametrize("chunk", [None, 50_000], ids=["file", "stream"])
 def test_the_first_release_beside_a_narrow_receiver(chunk):
     world = World()
-    hosts = world.add_receiver(level=0), narrow(world, 1500)
+    hosts = world.add_receiver(capabilities=capabilities.NONE), narrow(world, 1500)
     sender = world.add_sender(MemorySource(world.random.randbytes(SIZE), chunk=chunk), receivers=2, **JUMBO)
     world.run()
     assert all(host.disk.copies == [sender.source.content] for host in hosts)

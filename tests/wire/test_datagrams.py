@@ -10,6 +10,7 @@ from ncbroadcast import limits
 from ncbroadcast.coding import indices, mask_of
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header, index_set, messages, runs
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Reader, overhead
 from ncbroadcast.wire.messages import HELLO, Close, Data, Digests, Join, Offer, Poll, Report, Roster
@@ -18,7 +19,7 @@ from tests.wire.vectors import KEY, PARTY, PAYLOAD, TRANSFER, VECTORS, write
 
 BLOCK, COUNT, EVERYONE = messages.BLOCK_NUMBERS, (1 << 63) - 1, (1 << index_set.UNIVERSE) - 1
 LABEL, STATUS, REASON = "l" * limits.MAX_LABEL_BYTES, "s" * 20, "r" * limits.MAX_REASON_BYTES
-WANTED = Ranges((BLOCK - 2 * run - 1, BLOCK - 2 * run) for run in range(messages.MAX_WANTED_RUNS))
+WANTED = BlockSet((BLOCK - 2 * run - 1, BLOCK - 2 * run) for run in range(messages.MAX_WANTED_RUNS))
 BUSY_REPORT = Report(COUNT, 60.0, COUNT, WANTED, BLOCK, *[COUNT] * 5, check=BLOCK, cookie=PARTY)
 LARGEST_OFFER = Offer(
     *(limits.MAX_PACKET_SIZE, limits.MAX_BLOCK_PACKETS, limits.MAX_MANIFEST_BYTES, PARTY, LABEL, LABEL),
@@ -27,13 +28,13 @@ LARGEST_OFFER = Offer(
 LARGEST = [
     LARGEST_OFFER,
     Roster(((PARTY, 4095),) * messages.MAX_WELCOMES, ((PARTY, STATUS),) * messages.MAX_DISMISSALS),
-    Poll(EVERYONE, (BLOCK,) * messages.MAX_POLLED_BLOCKS, 60.0, 1.0),
+    Poll(EVERYONE, (BlockId.unpack(BLOCK),) * messages.MAX_POLLED_BLOCKS, 60.0, 1.0),
     Digests(BLOCK, bytes(32 * messages.MAX_DIGESTS)),
     Close(STATUS, REASON),
     Join(LABEL, PARTY, PARTY),
     BUSY_REPORT._replace(status=STATUS, reason=REASON),
-    BUSY_REPORT._replace(needs=((BLOCK, EVERYONE),)),
-    BUSY_REPORT._replace(needs=((BLOCK, 1 << 4095),) * messages.MAX_POLLED_BLOCKS),
+    BUSY_REPORT._replace(needs=((BlockId.unpack(BLOCK), EVERYONE),)),
+    BUSY_REPORT._replace(needs=((BlockId.unpack(BLOCK), 1 << 4095),) * messages.MAX_POLLED_BLOCKS),
 ]
 REPORT = {0: 1, 1: 0, 2: 1, 3: []}
 OFFER = {0: 64, 1: 1, 2: 1, 3: PARTY, 4: "", 5: "", 6: 1}

@@ -45,11 +45,13 @@ def as_documented(message):
         fields["wants"] = as_set(message.wants)
     if isinstance(message, Poll | Ask):
         fields["receivers"] = as_set(message.receivers)
+    if isinstance(message, Poll):
+        fields["blocks"] = tuple(block.pack() for block in message.blocks)
     if isinstance(message, Zeros):
         fields["blocks"] = tuple(chain(*message.blocks))
     if isinstance(message, Report):
         fields["wanted"] = tuple(chain(*message.wanted))
-        fields["needs"] = tuple((block, as_set(wants)) for block, wants in message.needs)
+        fields["needs"] = tuple((block.pack(), as_set(wants)) for block, wants in message.needs)
     return type(message).__name__, fields
 
 

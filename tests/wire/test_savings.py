@@ -27,7 +27,7 @@ def test_a_stored_packed_block_opens():
 
 
 def test_a_frame_that_expands_too_far_is_refused_without_expanding():
-    bomb = memoryview(Compressor().pack(bytes(200_000_000)))
+    bomb = memoryview(Compressor().compress(bytes(200_000_000)))
     tracemalloc.start()
     refused, peak = decompress(bomb, 100_000) == b"", tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -35,7 +35,7 @@ def test_a_frame_that_expands_too_far_is_refused_without_expanding():
 
 
 def test_only_one_whole_frame_is_taken():
-    frame = Compressor().pack(CONTENT)
+    frame = Compressor().compress(CONTENT)
     assert [decompress(memoryview(each), 9000) for each in (frame, frame[:-1], frame + frame)] == [
         CONTENT,
         b"",

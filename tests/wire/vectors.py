@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.format.manifest import TOP, Entry
 from ncbroadcast.wire import header, index_set
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.datagrams import Writer
 from ncbroadcast.wire.messages import (
     HELLO,
@@ -43,7 +44,7 @@ MESSAGES = {
     "offer": OFFER._replace(size=5 << 30, spread=0.0008, end=(3725, bytes(range(32))), cookie=b"a cookie"),
     "offer of short sets": OFFER._replace(set_bytes=21),
     "roster": Roster(((PARTY, 4095),), ((b"finished", "verified"),)),
-    "poll": Poll(0b101, (7, 70_000), 0.004, 0.02),
+    "poll": Poll(0b101, (BlockId(7), BlockId(70_000)), 0.004, 0.02),
     "poll of all": Poll(index_set.ALL),
     "digests": Digests(3, PAYLOAD),
     "close": Close("source-changed", "a.iso changed"),
@@ -74,19 +75,19 @@ MESSAGES = {
     "health": Health(
         4_000_000_000, 0.02, 900, 720, 1_000_000, 140, 600, 1, 120, 0.04, 0.0002, b"a cookie", 1, 0.003
     ),
-    "first report": Report(2, 0.0, 1, Ranges([(0, 1)])),
+    "first report": Report(2, 0.0, 1, BlockSet([(0, 1)])),
     "report": Report(
         seen=70_000,
         held=0.00025,
         heard=56_000,
-        wanted=Ranges([(7, 9), (40, 3725)]),
+        wanted=BlockSet([(7, 9), (40, 3725)]),
         floor=7,
         stored=5 << 30,
         backlog=2,
         progress=55_000,
         overflows=3,
         poll=69_990,
-        needs=((7, 1 << 5 | 1 << 300), (8, index_set.ALL), (9, 0)),
+        needs=((BlockId(7), 1 << 5 | 1 << 300), (BlockId(8), index_set.ALL), (BlockId(9), 0)),
         check=12,
         status="no-space",
         reason="free some space",

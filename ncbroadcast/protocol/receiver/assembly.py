@@ -1,4 +1,4 @@
-"""Which blocks a receiver wants, and how each becomes whole: from packets, from its disk, or from both."""
+"""Which blocks a receiver wants, and how each is completed: from packets, from its disk, or from both."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -7,10 +7,9 @@ from typing import Any
 from ncbroadcast.coding import Decoder
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.receiver.decoders import Decoders
-from ncbroadcast.protocol.receiver.delta.reuse import Reuse
+from ncbroadcast.protocol.receiver.delta.reuse import DeltaSearch
 from ncbroadcast.protocol.receiver.delta.search import Found
-from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
-from ncbroadcast.protocol.receiver.store import Store, Whole
+from ncbroadcast.protocol.receiver.store import CompleteBlock, Store
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.transfer_mode import mode_of
@@ -18,17 +17,20 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
-from ncbroadcast.wire.block.forms import ANNEX, INDEXES, SKETCHES, Form, Holds, widths_of
+from ncbroadcast.wire.block.ids import ANNEX, INDEX_LIMIT, BlockId, BlockSet, Content
 from ncbroadcast.wire.block.sketch import Sketch, longest_sketch
-from ncbroadcast.wire.messages import MAX_WANTED_RUNS, Data, Offer, Zeros
+from ncbroadcast.wire.block.widths import widths_of
+from ncbroadcast.wire.capabilities import Capability, capabilities_of
+from ncbroadcast.wire.messages import MAX_WANTED_RUNS, Data, Digests, Offer, Zeros
 
-_SKETCH_RUNS = 6  # of those in a report
+_METADATA_RUNS = 6  # the runs in a report that sketches and the annex may take
 
 
 class Assembly:
-    """Each block is undecided (see `Reuse`) or missing, until it is whole and goes to the `Store`.
+    """Tracks each block: undecided while `DeltaSearch` may find it, else missing, until it is complete.
 
-    Memory holds at most a window of decoders, a window of whole blocks, and half as many that are primed.
+    A complete block goes to the `Store`. Memory holds at most a window of decoders, a window of complete
+    blocks, and half as many that are primed.
     """
 
     def __init__(self, offer: Offer, sink: Sink, settings: ReceiverSettings, outbox: Outbox) -> None:
@@ -36,94 +38,97 @@ class Assembly:
         self._offer, self.sink, self._outbox = offer, sink, outbox
         self._mode = mode_of(layout, ordered_sink=sink.ordered)
         self._window, self._widths = layout.window, widths_of(layout)
-        self._level = min(offer.level, settings.level)
-        annex_size = offer.annex_size if self._level else 0
-        # A restarted sender has the same origin, so the old sink is closed before the new one opens.
-        self.store = Store(self._mode, sink, settings.max_size, outbox, offer.origin, annex_size)
-        self.store.on_prepared, self.store.on_failed = self._plan, self._want_again
-        self.store.signed = SignedDigests() if settings.trust else None
-        self.reuse = Reuse(layout, sink, self)
+        shared = capabilities_of(offer) & settings.capabilities
+        self._takes_forms = Capability.FORMS in shared
+        self._takes_zeros = Capability.ZERO_LISTS in shared and self._mode.can_skip_zeros
+        self.store = Store(
+            self._mode,
+            sink,
+            settings,
+            outbox,
+            self,
+            offer.origin,
+            has_annex=self._takes_forms and offer.annex_size > 0,
+        )
+        self.delta = DeltaSearch(layout, sink, self)
         self.decoders = Decoders()
         self._missing = Ranges([(0, layout.blocks)])
-        self._asked: int | None = None  # the digest that was last worth asking for
+        self._wanted_digest: int | None = None
 
     @property
     def progress(self) -> int:
+        """A count that rises whenever the receiver gets anywhere."""
         return self.decoders.useful_packets + self.store.jobs_done + self.sink.activity
 
     @property
     def undecided(self) -> int | None:
         """The first block of which it may yet find a part on its disk."""
-        if self.store.prepared or self._mode.ordered or not self._level:
-            return self.reuse.undecided.first_from(0)
+        if self.store.prepared or self._mode.ordered or not self._takes_forms:
+            return self.delta.undecided.first_from(0)
         return self._layout.manifest_blocks
 
-    def wanted(self) -> Ranges:
-        sides = [SKETCHES + index for index in self.reuse.wanted_sketches()] + [ANNEX] * (
-            self.store.annex is None
-        )
-        side_runs = list(islice(Ranges((item, item + 1) for item in sides), _SKETCH_RUNS))
-        stop = self.store.horizon if self.store.prepared else self._layout.manifest_blocks
-        return Ranges(
-            [*self._missing.first_runs(MAX_WANTED_RUNS - len(side_runs), min(stop, INDEXES)), *side_runs]
-        )
+    def wanted(self) -> BlockSet:
+        """As much of what is wanted as a report has room for."""
+        metadata = BlockSet()
+        for index in self.delta.wanted_sketches():
+            metadata.add(BlockId(index, Content.SKETCH))
+        if self.store.annex is None:
+            metadata.add(ANNEX)
+        runs = list(islice(metadata, _METADATA_RUNS))
+        stop = min(self.store.horizon, INDEX_LIMIT) if self.store.prepared else self._layout.manifest_blocks
+        return BlockSet([*self._missing.first_runs(MAX_WANTED_RUNS - len(runs), stop), *runs])
 
-    def needs(self, number: int) -> int:
+    def needs(self, block: BlockId) -> int:
         """The packets of a block that would complete it; none if it cannot be taken now."""
-        form, index = Form.split(number)
-        if not self._takes(form, index):
+        if not self._takes(block):
             return 0
-        if number not in self.decoders and form.holds is Holds.PLAIN and index in self.reuse.primed:
-            shape = self._widths[form.width]
-            self.handle_data(
-                Data(number, shape.packets_for(self._layout.span(index)[1]), shape.packet_size, [])
-            )
-        if form.holds >= Holds.SKETCH or index in self._missing:
-            return self.decoders.wants(number) if number in self.decoders else index_set.ALL
-        # It is undecided, and its disk may have what it lacks. Only a block that is nearly here is finished.
-        return self.decoders.wants(number) if self.decoders.is_mostly_there(number) else 0
+        if block not in self.decoders and (found := self._primed(block)):
+            self._feed(block, found.as_packets(block.pack(), self._widths[block.width]))
+        if not block.is_data or block.position in self._missing:
+            return self.decoders.wants(block) if block in self.decoders else index_set.ALL
+        # It is undecided, and the disk may have what it lacks. Only a block that is nearly here is finished.
+        return self.decoders.wants(block) if self.decoders.is_mostly_there(block) else 0
 
     def handle_data(self, message: Data) -> None:
-        form, index = Form.split(number := message.block)
-        if not self._fits(message, form, index):
-            self._outbox.dropped["misshapen"] += message.length
-            return
-        if not self._takes(form, index):
-            self._outbox.dropped["unneeded"] += message.length
-            return
-        if number not in self.decoders:
-            shape = self._widths[form.width]
-            self.decoders.start(number, message.packets, message.packet_size, min(self._window, shape.window))
-            if form.holds is Holds.PLAIN and (found := self.reuse.primed.get(index)):
-                self.decoders.feed(found.as_packets(number, shape))  # never all: the trailer is not there
-        if decoder := self.decoders.feed(message):
-            self._complete(form, index, decoder)
+        block = BlockId.unpack(message.block)
+        if not self._fits(block, message):
+            self._outbox.drop("misshapen", message.length)
+        elif not self._takes(block):
+            self._outbox.drop("unneeded", message.length)
+        else:
+            self._feed(block, message)
+
+    def handle_digests(self, message: Digests) -> None:
+        self.store.handle_digests(message)
+        self.delta.handle_digests(message)
 
     def handle_zeros(self, message: Zeros) -> None:
-        if not (self.store.prepared and self._mode.rereadable and self._level):
+        if not (self.store.prepared and self._takes_zeros):
             return
         for first, stop in message.blocks.within(self._layout.manifest_blocks, self.store.horizon):
-            for run in (*self._missing.within(first, stop), *self.reuse.settled(first, stop)):
+            for run in (*self._missing.within(first, stop), *self.delta.unclaimed(first, stop)):
                 self._claim(*run)
                 self.store.put_zeros(*run)
-        self.store.changed = True  # or the sender would say it again
+        self.store.note_news()  # or the sender would list them again
 
     def advance(self) -> None:
-        self.reuse.start_searches(max(1, self._window // 2) - self.store.held // 2)
-        check, self._asked = self._asked, self.reuse.check
-        self.store.changed |= check is None and self._asked is not None
+        self.delta.start_searches(max(1, self._window // 2) - self.store.held // 2)
+        if self._wanted_digest is None and self.delta.check is not None:
+            self.store.note_news()
+        self._wanted_digest = self.delta.check
 
     def close(self) -> None:
         self.decoders.clear()
-        self.reuse.forget(0, self._layout.blocks)
+        self.delta.forget(0, self._layout.blocks)
         self.store.close()
 
     def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        def and_tell(result: Any) -> None:
+        def finish(result: Any) -> None:
             done(result)
-            self.store.changed |= self.undecided is None or self.reuse.is_waiting
+            if self.undecided is None or self.delta.is_waiting:
+                self.store.note_news()
 
-        self.store.submit(work, and_tell)
+        self.store.submit(work, finish)
 
     def handle_kept(self, index: int, digest: bytes) -> None:
         self._claim(index, index + 1)
@@ -132,81 +137,97 @@ class Assembly:
     def handle_found(self, index: int, found: Found) -> None:
         if digest := found.digest:
             self._claim(index, index + 1)
-            self.store.put(index, Whole(lambda: blocks.build(found.data, digest, 1), reused=len(found.data)))
-            return
-        self._want_again(index)
-        for width, shape in self._widths.items():
-            if (number := Form(width).number(index)) in self.decoders:
-                self.handle_data(found.as_packets(number, shape))
-
-    def handle_absent(self, first: int, stop: int) -> None:
-        self.store.changed |= self._missing.first_from(0) is None
-        self._missing.add(first, stop)
-
-    def _want_again(self, index: int) -> None:
-        self._missing.add(index, index + 1)
-        self.store.changed = True
-
-    def _plan(self, on_disk: Ranges) -> None:
-        self.reuse.plan(on_disk, self.sink.similar if self._level else Ranges())
-        for first, stop in list(self.reuse.undecided):
-            had = Ranges([(first, stop)])
-            for run in self._missing.within(first, stop):
-                had.remove(*run)
-            for run in had:
-                self.reuse.forget(*run)
-            self._missing.remove(first, stop)
-
-    def _takes(self, form: Form, index: int) -> bool:
-        store = self.store
-        if store.closed or form.width not in self._widths or (form != Form() and not self._level):
-            return False
-        if form.holds is Holds.ANNEX:
-            return store.annex is None and index == 0
-        if form.holds is Holds.SKETCH:
-            return not self._mode.ordered and self.reuse.takes_sketch(index)
-        # Accept manifest and in-order blocks even when full: nothing drains without them.
-        essential = index < self._layout.manifest_blocks or self._mode.ordered
-        roomy = essential or store.held < self._window or form.number(index) in self.decoders
-        return roomy and index < store.horizon and (index in self._missing or self.reuse.takes_block(index))
-
-    def _fits(self, message: Data, form: Form, index: int) -> bool:
-        shape, length = self._widths.get(form.width), self._layout.span(index)[1]
-        if shape is None or message.packet_size != shape.packet_size:
-            return False
-        if message.block in self.decoders:
-            return self.decoders.fits(message)
-        if form.holds is Holds.PLAIN:
-            return self._mode.allows_length(index, message.packets, shape.packets_for(length))
-        if form.holds is Holds.SKETCH:
-            length = longest_sketch(length // self._layout.packet_size)
-        return message.packets <= shape.packets_for(
-            self._offer.annex_size if form.holds is Holds.ANNEX else length
-        )
-
-    def _complete(self, form: Form, index: int, decoder: Decoder) -> None:
-        if form.holds < Holds.SKETCH:
-            found = self.reuse.primed.get(index) if form.holds is Holds.PLAIN else None
-            self._claim(index, index + 1)
             self.store.put(
-                index, Whole(decoder.block, form.holds is Holds.PACKED, found.right_bytes if found else 0)
+                index, CompleteBlock(lambda: blocks.build(found.data, digest, 1), reused=len(found.data))
             )
             return
-        block = decoder.block()
-        data = blocks.verified_data(block, Form(0, form.holds).number(index))
-        vouched_for = self.store.signed is None or blocks.stated_digest(block) == self._offer.annex_digest
-        if form.holds is Holds.ANNEX and not vouched_for:
-            self.store.handle_corrupt()
-        elif data and form.holds is Holds.ANNEX:
+        self.handle_rejected(index)
+        for width, shape in self._widths.items():
+            if (block := BlockId(index, width=width)) in self.decoders:
+                self.handle_data(found.as_packets(block.pack(), shape))
+
+    def handle_absent(self, first: int, stop: int) -> None:
+        if not self._missing:
+            self.store.note_news()
+        self._missing.add(first, stop)
+
+    def handle_rejected(self, index: int) -> None:
+        self._missing.add(index, index + 1)
+        self.store.note_news()
+
+    def handle_prepared(self, on_disk: Ranges) -> None:
+        self.delta.plan(on_disk, self.sink.similar if self._takes_forms else Ranges())
+        for first, stop in list(self.delta.undecided):
+            arrived = Ranges([(first, stop)])  # while the disk was being looked at
+            for run in self._missing.within(first, stop):
+                arrived.remove(*run)
+            for run in arrived:
+                self.delta.forget(*run)
+            self._missing.remove(first, stop)
+
+    def _primed(self, block: BlockId) -> Found | None:
+        """What the disk has of it. That is of use only in the plain form."""
+        return self.delta.primed.get(block.position) if block.content is Content.PLAIN else None
+
+    def _feed(self, block: BlockId, message: Data) -> None:
+        if block not in self.decoders:
+            shape = self._widths[block.width]
+            self.decoders.start(block, message.packets, message.packet_size, min(self._window, shape.window))
+            if found := self._primed(block):  # this never completes it, since the disk lacks the trailer
+                self.decoders.feed(block, found.as_packets(message.block, shape))
+        if decoder := self.decoders.feed(block, message):
+            self._complete(block, decoder)
+
+    def _takes(self, block: BlockId) -> bool:
+        store, index = self.store, block.position
+        if store.closed or block.width not in self._widths or not (self._takes_forms or block.is_basic):
+            return False
+        if block.content is Content.ANNEX:
+            return store.annex is None and index == 0
+        if block.content is Content.SKETCH:
+            return not self._mode.ordered and self.delta.takes_sketch(index)
+        # Accept manifest and in-order blocks even when full: nothing drains without them.
+        essential = index < self._layout.manifest_blocks or self._mode.ordered
+        has_room = essential or store.held < self._window or block in self.decoders
+        return (
+            has_room and index < store.horizon and (index in self._missing or self.delta.takes_block(index))
+        )
+
+    def _fits(self, block: BlockId, message: Data) -> bool:
+        """Whether the size and the number of its packets are possible for that block."""
+        shape, length = self._widths.get(block.width), self._layout.span(block.position)[1]
+        if shape is None or message.packet_size != shape.packet_size:
+            return False
+        if block in self.decoders:
+            return self.decoders.fits(block, message)
+        if block.content is Content.PLAIN:
+            return self._mode.allows_length(block.position, message.packets, shape.packets_for(length))
+        if block.content is Content.SKETCH:
+            length = longest_sketch(length // self._layout.packet_size)
+        elif block.content is Content.ANNEX:
+            length = self._offer.annex_size
+        return message.packets <= shape.packets_for(length)
+
+    def _complete(self, block: BlockId, decoder: Decoder) -> None:
+        index = block.position
+        if block.is_data:
+            reused = found.right_bytes if (found := self._primed(block)) else 0
+            self._claim(index, index + 1)
+            self.store.put(index, CompleteBlock(decoder.block, block.content is Content.COMPRESSED, reused))
+            return
+        decoded = decoder.block()
+        data = blocks.verified_data(decoded, block._replace(width=0).pack())
+        packets = self._layout.span(index)[1] // self._layout.packet_size
+        authentic = self.store.signed is None or blocks.stated_digest(decoded) == self._offer.annex_digest
+        if data and block.content is Content.ANNEX and authentic:
             self.store.put_annex(bytes(data))
-        elif data and (
-            sketch := Sketch.decode(data, self._layout.span(index)[1] // self._layout.packet_size)
-        ):
-            self.reuse.handle_sketch(index, sketch)
+        elif data and block.content is Content.SKETCH and (sketch := Sketch.decode(data, packets)):
+            self.delta.handle_sketch(index, sketch)
         else:
             self.store.handle_corrupt()
 
     def _claim(self, first: int, stop: int) -> None:
+        """These blocks are complete, so they are neither wanted nor searched for any more."""
         self.decoders.drop(first, stop)
         self._missing.remove(first, stop)
-        self.reuse.forget(first, stop)
+        self.delta.forget(first, stop)

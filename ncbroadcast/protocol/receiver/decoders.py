@@ -1,39 +1,39 @@
-"""The blocks that a receiver is in the middle of decoding, by their numbers on the wire."""
+"""The blocks that a receiver is in the middle of decoding."""
 
 from ncbroadcast.coding import Decoder
-from ncbroadcast.wire.block.forms import INDEXES, SKETCHES
+from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.messages import Data
 
 
 class Decoders:
-    """Past a window of them, the one that was asked about least recently is dropped."""
+    """Holds a decoder for each. Past a window of them, the one polled least recently is dropped."""
 
     def __init__(self) -> None:
         self.useful_packets = 0
-        self._held: dict[int, tuple[Decoder, int]] = {}  # each with its number of packets
+        self._held: dict[BlockId, tuple[Decoder, int]] = {}  # each with its number of packets
 
-    def __contains__(self, number: int) -> bool:
-        return number in self._held
+    def __contains__(self, block: BlockId) -> bool:
+        return block in self._held
 
-    def fits(self, message: Data) -> bool:
-        return self._held[message.block][1] == message.packets
+    def fits(self, block: BlockId, message: Data) -> bool:
+        return self._held[block][1] == message.packets
 
-    def start(self, number: int, packets: int, packet_size: int, window: int) -> None:
+    def start(self, block: BlockId, packets: int, packet_size: int, window: int) -> None:
         while len(self._held) >= window:
             del self._held[next(iter(self._held))]
-        self._held[number] = Decoder(packets, packet_size), packets
+        self._held[block] = Decoder(packets, packet_size), packets
 
-    def wants(self, number: int) -> int:
-        self._held[number] = self._held.pop(number)
-        return self._held[number][0].wants
+    def wants(self, block: BlockId) -> int:
+        self._held[block] = self._held.pop(block)
+        return self._held[block][0].wants
 
-    def is_mostly_there(self, number: int) -> bool:
-        decoder, packets = self._held.get(number, (None, 0))
+    def is_mostly_there(self, block: BlockId) -> bool:
+        decoder, packets = self._held.get(block, (None, 0))
         return decoder is not None and 2 * decoder.wants.bit_count() < packets
 
-    def feed(self, message: Data) -> Decoder | None:
-        """The decoder, if that has completed it."""
-        decoder = self._held[message.block][0]
+    def feed(self, block: BlockId, message: Data) -> Decoder | None:
+        """Gives the decoder if that has completed the block."""
+        decoder = self._held[block][0]
         needed = decoder.wants.bit_count()
         for part in message.parts:
             if len(part) == 2:
@@ -41,12 +41,12 @@ class Decoders:
             else:
                 decoder.add_mix(*part)
         self.useful_packets += needed - decoder.wants.bit_count()
-        return self._held.pop(message.block)[0] if decoder.complete else None
+        return self._held.pop(block)[0] if decoder.complete else None
 
     def drop(self, first: int, stop: int) -> None:
-        """In whatever form they hold the data of these blocks."""
-        for number in [each for each in self._held if each < SKETCHES and first <= each % INDEXES < stop]:
-            del self._held[number]
+        """Those for the data of a run of blocks, in any form."""
+        for block in [each for each in self._held if each.is_data and first <= each.position < stop]:
+            del self._held[block]
 
     def clear(self) -> None:
         self._held.clear()

@@ -1,4 +1,4 @@
-"""The receiver's state machine: finds transfers, and runs a reception for each."""
+"""The state machine that receives files: finds transfers, and runs a reception for each."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from itertools import takewhile
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.protocol.machine import Address, Transmit
-from ncbroadcast.protocol.receiver.reception import Reception, State
+from ncbroadcast.protocol.receiver.reception import PATIENCE, Reception, ReceptionState
+from ncbroadcast.protocol.session.contact import Origin
 from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.storage_interface import Sink
-from ncbroadcast.protocol.timers import HINT_AFTER
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import Beat, Offer, Roster
@@ -35,20 +35,17 @@ class Receiver(ReceivingMachine):
         entropy: Callable[[int], bytes],
         now: float,
     ) -> None:
-        super().__init__(settings, entropy)
+        super().__init__(settings, entropy, now)
         self._open_sink = open_sink
         self._receptions: dict[bytes, Reception] = {}
         self._hooked: dict[bytes, Reception] = {}  # verified, and the user's hook has not ended
         self._past: dict[bytes, None] = {}
         self._hello_at = now if settings.sender else math.inf
-        self._hint_at = now + HINT_AFTER
-        self._taking = True  # new transfers
         self._told_of_live = False
-        self._give_up_at = math.inf if settings.wait is None else now + settings.wait
 
     @property
     def finished(self) -> bool:
-        return not (self._taking or self.busy or self._hooked)
+        return not (self._accepting or self.busy or self._hooked)
 
     @property
     def busy(self) -> bool:
@@ -57,132 +54,105 @@ class Receiver(ReceivingMachine):
 
     @property
     def read_delay(self) -> float:
-        receiving = (each for each in self._receptions.values() if each.state is State.RECEIVING)
+        receiving = (each for each in self._receptions.values() if each.state is ReceptionState.RECEIVING)
         return min((each.read_delay for each in receiving), default=0.0)
 
     def handle_overflow(self, datagrams: int) -> None:
         super().handle_overflow(datagrams)
         for reception in self._receptions.values():
-            reception.reporter.overflows += datagrams
+            reception.handle_overflow(datagrams)
 
     def interrupt(self, now: float) -> None:
-        self._taking, self._hello_at = False, math.inf
+        self._accepting, self._hello_at = False, math.inf
         for reception in self._receptions.values():
-            reception.interrupt(now)
-            if reception.state is State.LINGERING:
-                reception.report_soon(now)
-                self._transmits.append(Transmit(reception.poll_datagrams(now), (reception.address,)))
+            if transmit := reception.interrupt(now):
+                self._transmits.append(transmit)
         self._receptions.clear()
         self._hooked.clear()
 
     def handle_hook(self, transfer: str, problem: str, now: float) -> None:
         """The user's hook has ended for a verified transfer. `problem` is empty if all went well."""
         reception = self._hooked.pop(bytes.fromhex(transfer), None)
-        if reception and (datagrams := reception.handle_hook(problem, now)):
-            self._transmits.append(Transmit(datagrams, (reception.address,)))
+        if reception and (transmit := reception.handle_hook(problem, now)):
+            self._transmits.append(transmit)
 
     def deadline(self) -> float:
-        return min(
-            self._hello_at,
-            self._hint_at,
-            self._give_up_at,
-            *(each.deadline() for each in self._receptions.values()),
-        )
+        receptions = (each.deadline() for each in self._receptions.values())
+        return min(self._hello_at, self._hint_at, self._give_up_at, *receptions)
 
     def advance(self, now: float) -> None:
         for reception in list(self._receptions.values()):
             status = reception.status
             reception.advance(now)
             if self._settings.hooked and status != reception.status == Status.VERIFIED:
-                self._hooked[reception.transfer] = reception
+                self._hooked[reception.contact.transfer] = reception
             if self._settings.once and reception.has_outcome:
-                self._taking = False
-            if reception.state is State.CLOSED or (reception.state is State.JOINING and not self._taking):
+                self._accepting = False
+            if reception.state is ReceptionState.CLOSED or (
+                reception.state is ReceptionState.JOINING and not self._accepting
+            ):
                 self._retire(reception)
         if now >= self._hello_at and self._settings.sender:
             self._hello_at = now + _HELLO_INTERVAL
             if self._needs_hello(now):
                 self._greet()
-        if now >= self._give_up_at:
-            self.outbox.notice("gave-up", f"no transfer began within {self._settings.wait:g} s")
-            self._give_up_at = math.inf
-            self.interrupt(now)
-        if now >= self._hint_at:
-            self._hint_at = math.inf
-            cure = (
-                "check that it runs"
-                if self._settings.sender
-                else "check --group and --port, or give --sender HOST"
-            )
-            self.outbox.notice(
-                "no-sender", f"no sender is heard yet; if one should be, {cure}, and let that UDP port in"
-            )
+        self._check_waiting("transfer", now)
 
     def poll_transmit(self, now: float) -> Transmit | None:
         if self._transmits:
             return self._transmits.popleft()
-        for reception in self._receptions.values():
-            if datagrams := reception.poll_datagrams(now):
-                return Transmit(datagrams, (reception.address,))
-        return None
+        return next(filter(None, (each.poll_transmit(now) for each in self._receptions.values())), None)
 
     def _handle_packets(
         self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
-        stranger = self._settings.sender and source[0] != self._settings.sender[0]
+        origin = self._origin_of(source)
         for packet in packets:
             reception = self._receptions.get(packet.transfer)
-            if stranger and not (reception and source[0] == reception.multicast_host):
-                self.outbox.dropped["other-sender"] += 1
-            elif packet.party != header.SENDER or (
-                reception is None and not isinstance(packet.message, Offer)
-            ):
-                self.outbox.dropped["not-ours"] += 1
+            if not (reception.contact.accepts(origin) if reception else origin.answerable):
+                self.outbox.drop("other-sender")
+            elif packet.party != header.SENDER or not (reception or isinstance(packet.message, Offer)):
+                self.outbox.drop("not-ours")
                 if isinstance(packet.message, Beat) and not self._told_of_live:
                     self._told_of_live = True
                     self.outbox.notice(
                         "live", f"{source[0]} sends a live stream: take it with --out udp://HOST:PORT"
                     )
             elif reception is None:
-                self._consider(packet, source, now)
-            elif reception.admit(packet, arrived, now):
-                if not stranger:
-                    reception.follow(source, now)
-                if self._by_multicast:
-                    reception.multicast_at = now
+                self._handle_new_offer(packet, origin, now)
+            elif reception.admit(packet, origin, arrived, now):
                 if isinstance(packet.message, Roster):
                     self._handle_roster(reception, packet.message, now)
                 else:
-                    reception.handle(packet.message, packet.sequence, now)
+                    reception.handle(packet, arrived, now)
 
     def _needs_hello(self, now: float) -> bool:
-        """An answer brings the offer, and makes a receiver that multicast has left ask for unicast."""
+        """The answer to a hello is an offer, with the cookie by which a receiver asks for unicast."""
         cut_off = (
             each.wants_unicast(now) and (not each.cookie or now - each.heard_at > _HELLO_INTERVAL)
-            for each in self._receptions.values()
+            for each in (reception.contact for reception in self._receptions.values())
         )
-        return any(cut_off) or (self._taking and not self._receptions)
+        return any(cut_off) or (self._accepting and not self._receptions)
 
-    def _consider(self, packet: Packet, source: Address, now: float) -> None:
+    def _handle_new_offer(self, packet: Packet, origin: Origin, now: float) -> None:
         self._hint_at = math.inf
         reception = None
-        if self._taking and packet.transfer not in self._past:
-            reception = Reception(packet, source, self._settings, self._entropy, self.outbox, now)
+        if self._accepting and packet.transfer not in self._past:
+            contact = self._make_contact(packet.transfer, origin, PATIENCE, now)
+            reception = Reception(packet, contact, self._settings, self.outbox, now)
         if reception is None or not self._has_room(reception, now):
-            self.outbox.dropped["offer-declined"] += 1
+            self.outbox.drop("offer-declined")
             return
-        idle = [each for each in self._receptions.values() if each.state is not State.RECEIVING]
+        idle = [each for each in self._receptions.values() if each.state is not ReceptionState.RECEIVING]
         if len(idle) >= limits.MAX_JOINING:
-            self._retire(min(idle, key=lambda each: each.heard_at))
-        if self._by_multicast:
-            reception.multicast_at = now
+            self._retire(min(idle, key=lambda each: each.contact.heard_at))
         self._receptions[packet.transfer] = reception
 
     def _handle_roster(self, reception: Reception, roster: Roster, now: float) -> None:
-        number = dict(roster.welcomed).get(reception.party)
-        if number is not None and reception.state is State.JOINING:
-            if not (self._taking and self._has_room(reception, now)):
-                reception.state = State.CLOSED
+        number = dict(roster.welcomed).get(reception.contact.party)
+        if number is not None and reception.state is ReceptionState.JOINING:
+            if not (self._accepting and self._has_room(reception, now)):
+                reception.abandon()
                 return
             if earlier := self._predecessor(reception):
                 earlier.abandon()
@@ -192,19 +162,19 @@ class Receiver(ReceivingMachine):
             self._renew_joins_before(reception)
         if number is not None:
             reception.report_soon(now)
-        if status := dict(roster.dismissed).get(reception.party):
+        if status := dict(roster.dismissed).get(reception.contact.party):
             reception.dismiss(status, None, now)
 
     def _renew_joins_before(self, welcomed: Reception) -> None:
-        """A signed welcome that was held back must not make an older transfer pass for the newer."""
+        """Makes earlier joins start again, so that a delayed welcome cannot roll back a newer transfer."""
         for each in takewhile(lambda each: each is not welcomed, list(self._receptions.values())):
-            if self._settings.trust and each.state is State.JOINING:
+            if self._settings.trust and each.state is ReceptionState.JOINING:
                 self._retire(each)
 
     def _has_room(self, reception: Reception, now: float) -> bool:
         if earlier := self._predecessor(reception):
-            return now - earlier.heard_at > _RESTART_SILENCE
-        busy = sum(each.state is State.RECEIVING for each in self._receptions.values())
+            return now - earlier.contact.heard_at > _RESTART_SILENCE
+        busy = sum(each.state is ReceptionState.RECEIVING for each in self._receptions.values())
         if busy >= limits.MAX_TRANSFERS and not self.outbox.dropped["offer-declined"]:
             self.outbox.notice(
                 "busy", f"{limits.MAX_TRANSFERS} transfers are under way: more must wait their turn"
@@ -213,20 +183,20 @@ class Receiver(ReceivingMachine):
 
     def _predecessor(self, reception: Reception) -> Reception | None:
         """A transfer under way of the same files from the same host."""
-        origin = reception.offer.origin, reception.address[0]
+        origin = reception.offer.origin, reception.contact.address[0]
         for each in self._receptions.values():
             if (
-                each.state is State.RECEIVING
-                and (each.offer.origin, each.address[0]) == origin
+                each.state is ReceptionState.RECEIVING
+                and (each.offer.origin, each.contact.address[0]) == origin
                 and each.restartable
             ):
                 return each
         return None
 
     def _retire(self, reception: Reception) -> None:
-        del self._receptions[reception.transfer]
+        del self._receptions[reception.contact.transfer]
         # After a mere silence it may join again, and resume.
         if reception.status not in (None, Status.TIMEOUT):
-            self._past[reception.transfer] = None
+            self._past[reception.contact.transfer] = None
             if len(self._past) > _REMEMBERED_TRANSFERS:
                 del self._past[next(iter(self._past))]

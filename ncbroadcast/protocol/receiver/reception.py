@@ -8,29 +8,30 @@ from enum import Enum, auto
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.events import Received, Started
-from ncbroadcast.protocol.machine import Address, Outbox
+from ncbroadcast.protocol.machine import Outbox, Transmit
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.receiver.progress import ProgressMonitor
 from ncbroadcast.protocol.receiver.reporter import Reporter
+from ncbroadcast.protocol.session.contact import Origin, Patience, SenderContact
+from ncbroadcast.protocol.session.loss_counter import LossCounter
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.timers import (
-    FAREWELLS,
     HEARTBEATS_PER_TIMEOUT,
+    LAST_MESSAGE_COPIES,
     PROGRESS_INTERVAL,
     Backoff,
-    Stall,
+    StallTimer,
     sync_timeout,
 )
 from ncbroadcast.wire.block.blocks import Layout
-from ncbroadcast.wire.datagrams import Packet, Writer
+from ncbroadcast.wire.capabilities import level_of
+from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import (
-    ID_BYTES,
     Close,
     Data,
     Digests,
     Join,
-    Message,
     Offer,
     Poll,
     Signed,
@@ -44,10 +45,10 @@ _LINGER = 2.0  # of silence, after which a receiver that wants to exit assumes t
 _JOIN_RETRY, _OUTCOME_RETRY, _SLOWEST_RETRY = 0.01, 0.005, 1.0  # both are repeated until answered
 _OUTCOME_RETRY_PER_RECEIVER = 0.004  # all finish at once, and their repeats must not swamp the sender
 _JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
-_JOINS_PER_DATAGRAM = 3  # heard, so that one forged offer cannot aim a flood at another host
-_MOVED_AFTER = 1.0  # longer than the sender ever leaves between offers
-_MULTICAST_TIMEOUT = 2.0  # of silence on the group, after which unicast is asked for
-_HOOK_GRACE = 1.0  # that `verified` waits for the user's hook, so that the sender learns of a quick failure
+PATIENCE = Patience(address=1.0, multicast=2.0)  # longer than the sender ever leaves between offers
+_HOOK_GRACE = (
+    1.0  # how long `verified` waits for the user's hook, so that the sender learns of a quick failure
+)
 _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
     Status.STALLED: "the sender gave up on this receiver, which was making no progress",
@@ -62,7 +63,7 @@ _REFUSALS: dict[str, str] = {  # of a join: the receiver then waits for the next
 }
 
 
-class State(Enum):
+class ReceptionState(Enum):
     JOINING = auto()
     RECEIVING = auto()
     LINGERING = auto()
@@ -80,47 +81,32 @@ class Reception:
     """
 
     def __init__(
-        self,
-        packet: Packet,
-        address: Address,
-        settings: ReceiverSettings,
-        entropy: Callable[[int], bytes],
-        outbox: Outbox,
-        now: float,
+        self, packet: Packet, contact: SenderContact, settings: ReceiverSettings, outbox: Outbox, now: float
     ) -> None:
         assert isinstance(packet.message, Offer)
-        self.offer, self.transfer, self.address = packet.message, packet.transfer, address
-        self.party = entropy(ID_BYTES)
-        self.state = State.JOINING
+        offer = self.offer = packet.message
+        contact.handle_invitation(offer)
+        self.contact, self.state = contact, ReceptionState.JOINING
         self.status: str | None = None
         self.read_delay = 0.0
-        self.multicast_at = -math.inf
-        self.cookie = self.offer.cookie
-        self.multicast_host = self.offer.host  # where the sender says that its multicast comes from
-        self._address_heard_at = now
         self._settings, self._outbox = settings, outbox
-        self._layout = Layout(*self.offer[:3], self.offer.size)
-        self._timeout = settings.timeout or self.offer.timeout
-        self._writer = Writer(self.transfer, self.party, settings.key)
-        self._jitter = random.Random(self.party).random
-        self.reporter = Reporter(packet.sequence, self.offer, now)
+        self._layout = Layout(*offer[:3], offer.size)
+        self._timeout = settings.timeout or offer.timeout
+        self._jitter = random.Random(contact.party).random
+        self._counter = LossCounter(packet.sequence, offer.answers, now)
+        self._reporter = Reporter(self._counter)
+        self._monitor = ProgressMonitor(contact, offer, outbox, now)
         self._assembly: Assembly | None = None
         self._verify, self._untrusted = _check_signer(packet, settings.trust)
-        self._verdict_at = now  # until then, the user's hook may yet have something to add to it
-        self._number = 0
+        self._number = 0  # by which polls name us
         self._reason = ""
+        self._outcome_at = now  # the outcome is held back until then, in case the user's hook fails
         self._report_at, self._reported_at = math.inf, now
-        self._copies = 1
-        self._repeats = Backoff(_JOIN_RETRY + self.offer.spread, _SLOWEST_RETRY)
-        self._repeats.restart(now + self.offer.spread * self._jitter())
-        self._watch = ProgressMonitor(self.transfer.hex(), self.offer, address, outbox, now)
-        self._watch_at = now
-        self._stall = Stall()
+        self._repeats = Backoff(_JOIN_RETRY + offer.spread, _SLOWEST_RETRY)
+        self._repeats.restart(now + offer.spread * self._jitter())
+        self._check_at = now
+        self._stall = StallTimer()
         self._first_data_at = math.inf
-
-    @property
-    def heard_at(self) -> float:
-        return self._watch.heard_at
 
     @property
     def restartable(self) -> bool:
@@ -132,47 +118,43 @@ class Reception:
         """Whether it ended as one of this receiver's transfers, which `once` counts."""
         return self._assembly is not None and self.status not in (None, Status.REPLACED)
 
-    def wants_unicast(self, now: float) -> bool:
-        return self._settings.sender is not None and now - self.multicast_at > _MULTICAST_TIMEOUT
-
     def deadline(self) -> float:
-        return min(self._report_at, self._repeats.due, self._watch_at)
+        return min(self._report_at, self._repeats.due, self._check_at)
 
-    def admit(self, packet: Packet, arrived: float, now: float) -> bool:
+    def admit(self, packet: Packet, origin: Origin, arrived: float, now: float) -> bool:
         """Counts a packet, and says whether it is new, and signed if it must be."""
         if self._verify and isinstance(packet.message, Signed) and not self._verify(packet.signed):
-            self._outbox.dropped["bad-signature"] += 1
+            self._outbox.drop("bad-signature")
             return False
-        fresh = self.reporter.count(packet, arrived)
+        fresh = self._counter.count(packet, arrived)
         if repeated := packet.sequences.bit_count() - fresh:
-            self._outbox.dropped["repeated"] += repeated
+            self._outbox.drop("repeated", repeated)
         if fresh:
-            self._watch.handle_heard(now)
+            self.contact.handle_heard(fresh, origin, now)
         return bool(fresh)
 
-    def follow(self, source: Address, now: float) -> None:
-        """The sender has been heard from there. Reports go to a new address once the old one is silent."""
-        if source == self.address or now - self._address_heard_at > _MOVED_AFTER:
-            self.address, self._address_heard_at = source, now
+    def handle_overflow(self, datagrams: int) -> None:
+        self._reporter.handle_overflow(datagrams)
 
     def begin(self, number: int, sink: Sink, now: float) -> None:
         """The sender has welcomed us."""
-        self.state, self._number = State.RECEIVING, number
+        self.state, self._number = ReceptionState.RECEIVING, number
         self._repeats.stop()
         self._assembly = Assembly(self.offer, sink, self._settings, self._outbox)
-        self._outbox.events.append(
-            Started(self.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
+        self._outbox.emit(
+            Started(self.contact.transfer.hex(), self.offer.sender, self.offer.title, self.offer.size)
         )
         if objection := self._untrusted or self._settings.objection_to(self._layout, self.offer):
-            self.finish(objection, now)
+            self._finish(objection, now)
         elif self.offer.end:
             self._assembly.store.handle_end(self.offer.end)
 
     def report_soon(self, now: float, spread: float = 0.0) -> None:
         self._report_at = min(self._report_at, now + spread * self._jitter())
 
-    def handle(self, message: Message, sequence: int, now: float) -> None:
-        assembly = self._assembly if self.state is State.RECEIVING else None
+    def handle(self, packet: Packet, arrived: float, now: float) -> None:
+        message = packet.message
+        assembly = self._assembly if self.state is ReceptionState.RECEIVING else None
         if isinstance(message, Data):
             if assembly:
                 self._first_data_at = min(self._first_data_at, now)
@@ -180,13 +162,13 @@ class Reception:
         elif isinstance(message, Poll):
             self.read_delay = message.read_delay
             if self._assembly and message.receivers >> self._number & 1:
-                self.reporter.handle_poll(message, sequence)
+                self._reporter.handle_poll(message, packet.sequence)
                 self.report_soon(now, message.spread)
         elif isinstance(message, Offer):
+            self._reporter.handle_offer(message, arrived)
             self._handle_offer(message, now)
         elif isinstance(message, Digests) and assembly:
-            assembly.store.handle_digests(message)
-            assembly.reuse.handle_digests(message)
+            assembly.handle_digests(message)
         elif isinstance(message, Zeros) and assembly:
             assembly.handle_zeros(message)
         elif isinstance(message, Close):
@@ -196,120 +178,119 @@ class Reception:
             )
 
     def dismiss(self, status: str, reason: str | None, now: float) -> None:
-        """The sender has nothing more to do with us."""
-        if self.state is State.RECEIVING:
+        """The sender has ended our part: by a roster, which gives no `reason`, by a Close, or by silence."""
+        if self.state is ReceptionState.RECEIVING:
             if self._assembly and self._assembly.store.committing:
                 return  # the copy is whole, whatever the sender thinks
             # Only our own check can call a copy verified.
             status = Status.REFUSED if status == Status.VERIFIED else status
-            self.finish(
+            self._finish(
                 TransferError(status, reason or _DISMISSALS.get(status, f"the sender said: {status}")), now
             )
-        elif self.state is State.JOINING and reason is None and status in _REFUSALS:
+        elif self.state is ReceptionState.JOINING and reason is None and status in _REFUSALS:
             self.status = status
             message = f"not receiving {self.offer.title}: {_REFUSALS[status]}"
             if status == Status.CROWDED:
                 self._outbox.notice("crowded", message)
             else:
                 self._outbox.notice("passed-over", message)
-        self.state = State.CLOSED
+        self.state = ReceptionState.CLOSED
 
-    def interrupt(self, now: float) -> None:
-        if self.state is State.RECEIVING:
-            self.finish(TransferError(Status.INTERRUPTED, "the receiver was interrupted"), now)
-        self._copies, self._verdict_at = FAREWELLS, now
+    def interrupt(self, now: float) -> Transmit | None:
+        """Ends it. Gives the last reports, if there is an outcome that the sender may not have heard."""
+        if self.state is ReceptionState.RECEIVING:
+            self._finish(TransferError(Status.INTERRUPTED, "the receiver was interrupted"), now)
+        return self._last_reports(now) if self.state is ReceptionState.LINGERING else None
 
-    def handle_hook(self, problem: str, now: float) -> list[bytes]:
+    def handle_hook(self, problem: str, now: float) -> Transmit | None:
         """The user's hook has ended. Gives what tells a sender that has dismissed us already."""
-        self._reason, self._verdict_at = problem, now
+        self._reason, self._outcome_at = problem, now
         self._repeats.restart(now)
-        if self.state is not State.CLOSED or not (problem and self._assembly):
-            return []
-        [report] = self.reporter.reports(self._assembly, self.status, problem, None, now)
-        return [datagram for _ in range(FAREWELLS) for datagram in self._writer.write(report)]
+        return self._last_reports(now) if problem and self.state is ReceptionState.CLOSED else None
 
     def abandon(self) -> None:
-        """Stops without a word, keeping what is stored for a sender that has started again."""
-        if self._assembly and self.state is State.RECEIVING:
+        """Stops without a report. What is stored is kept, for a sender that has started again."""
+        if self._assembly and self.state is ReceptionState.RECEIVING:
             self._assembly.close()
-        self.state, self.status = State.CLOSED, Status.REPLACED
+            self.status = Status.REPLACED
+        self.state = ReceptionState.CLOSED
 
-    def finish(self, outcome: tuple[str, ...] | TransferError, now: float) -> None:
-        assert self._assembly
-        paths = outcome if isinstance(outcome, tuple) else ()
-        self.status, self._reason = (
-            ("verified", "") if isinstance(outcome, tuple) else (str(outcome.status), outcome.reason)
+    def advance(self, now: float) -> None:
+        if (assembly := self._assembly) and self.state is ReceptionState.RECEIVING:
+            assembly.advance()
+            if assembly.store.outcome is not None:
+                self._finish(assembly.store.outcome, now)
+            elif assembly.store.take_news():
+                self.report_soon(now, self._number * _HEARTBEAT_SPREAD)
+        if now >= self._check_at:
+            self._check_at = now + PROGRESS_INTERVAL
+            self._check_timeouts(now)
+
+    def poll_transmit(self, now: float) -> Transmit | None:
+        if self.state is ReceptionState.CLOSED or not (self._repeats.fires(now) or now >= self._report_at):
+            return None
+        self._report_at, self._reported_at = math.inf, now
+        cookie, settings = self.contact.unicast_cookie(now), self._settings
+        if self._assembly is None:
+            level, width = level_of(settings.capabilities), settings.width_for(self._layout, self.offer) or 0
+            join = Join(settings.name, settings.identity, cookie, *settings.address_digests, level, width)
+            return self.contact.transmit([join]) if self.contact.may_join else None
+        status = self.status if now >= self._outcome_at else None
+        reports = self._reporter.reports(self._assembly, status, self._reason, cookie, now)
+        self._monitor.handle_reported(
+            now, needs_packets=any(wants for report in reports for _, wants in report.needs)
         )
+        return self.contact.transmit(reports)
+
+    def _last_reports(self, now: float) -> Transmit:
+        assert self._assembly
+        reports = self._reporter.reports(
+            self._assembly, self.status, self._reason, self.contact.unicast_cookie(now), now
+        )
+        return self.contact.transmit(reports * LAST_MESSAGE_COPIES)
+
+    def _finish(self, outcome: tuple[str, ...] | TransferError, now: float) -> None:
+        """`outcome` is the paths that were delivered, or the failure."""
+        assert self._assembly
         store, sink = self._assembly.store, self._assembly.sink
-        if self._reason and sink.warning:
-            self._reason += f"; {sink.warning}"
-        self.state = State.LINGERING
-        self._repeats.shortest = _OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER
-        self._verdict_at = now + _HOOK_GRACE * (self._settings.hooked and self.status == Status.VERIFIED)
-        self._repeats.restart(self._verdict_at)
+        self.state, self._outcome_at = ReceptionState.LINGERING, now
+        if isinstance(outcome, TransferError):
+            self.status = str(outcome.status)
+            self._reason = "; ".join(filter(None, (outcome.reason, sink.warning)))
+            for detail in outcome.details:
+                self._outbox.notice("left-out", detail)
+        else:
+            self.status = str(Status.VERIFIED)
+            self._outcome_at += _HOOK_GRACE if self._settings.hooked else 0
+            if self.offer.size is None and not store.stored_bytes:
+                self._outbox.notice("empty", f"the stream from {self.offer.sender} is empty")
+        self._repeats.set_limits(_OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER, _SLOWEST_RETRY)
+        self._repeats.restart(self._outcome_at)
         self._assembly.close()
-        for detail in () if isinstance(outcome, tuple) else outcome.details:
-            self._outbox.notice("left-out", detail)
-        if (
-            self.status == Status.VERIFIED
-            and self.offer.size is None
-            and not self._assembly.store.stored_bytes
-        ):
-            self._outbox.notice("empty", f"the stream from {self.offer.sender} is empty")
-        self._outbox.events.append(
+        self._outbox.emit(
             Received(
-                transfer=self.transfer.hex(),
+                transfer=self.contact.transfer.hex(),
                 sender=self.offer.sender,
                 title=self.offer.title,
                 status=self.status,
                 reason=self._reason,
-                paths=paths,
-                bytes=self._assembly.store.stored_bytes,
+                paths=() if isinstance(outcome, TransferError) else outcome,
+                bytes=store.stored_bytes,
                 seconds=round(max(0.0, now - self._first_data_at), 3),
-                loss=round(self.reporter.loss, 4),
+                loss=round(self._counter.loss, 4),
                 dropped=dict(self._outbox.dropped),
                 saved={"zeros": store.zero_bytes, "reused": store.reused_bytes},
                 up_to_date=self.status == Status.VERIFIED and not sink.changed,
             )
         )
 
-    def advance(self, now: float) -> None:
-        if (assembly := self._assembly) and self.state is State.RECEIVING:
-            assembly.advance()
-            if assembly.store.outcome is not None:
-                self.finish(assembly.store.outcome, now)
-            elif assembly.store.changed:
-                assembly.store.changed = False
-                self.report_soon(now, self._number * _HEARTBEAT_SPREAD)
-        if now >= self._watch_at:
-            self._watch_at = now + PROGRESS_INTERVAL
-            self._check_timeouts(now)
-
-    def poll_datagrams(self, now: float) -> list[bytes]:
-        if self.state is State.CLOSED or not (self._repeats.fires(now) or now >= self._report_at):
-            return []
-        self._report_at, self._reported_at = math.inf, now
-        cookie = self.cookie if self.wants_unicast(now) else None
-        if self._assembly is None:
-            if self._writer.sequence >= _JOINS_PER_DATAGRAM * (1 + self.reporter.heard):
-                return []
-            settings, width = self._settings, self._settings.width_for(self._layout, self.offer) or 0
-            join = Join(settings.name, settings.identity, cookie, *settings.marks, settings.level, width)
-            return self._writer.write(join)
-        status = self.status if now >= self._verdict_at else None
-        reports = self.reporter.reports(self._assembly, status, self._reason, cookie, now)
-        needs_packets = any(wants for report in reports for _, wants in report.needs)
-        self._watch.handle_reported(now, needs_packets=needs_packets)
-        return [datagram for report in reports * self._copies for datagram in self._writer.write(report)]
-
     def _handle_offer(self, offer: Offer, now: float) -> None:
-        self.reporter.handle_offer(offer)
+        self.contact.handle_invitation(offer)
         if offer.cookie:
-            self.cookie, self.multicast_host = offer.cookie, offer.host
             self.report_soon(now)
         if offer.end:
             self.offer = self.offer._replace(end=offer.end)
-            if self._assembly and self.state is State.RECEIVING:
+            if self._assembly and self.state is ReceptionState.RECEIVING:
                 self._assembly.store.handle_end(offer.end)
         heartbeat = min(_HEARTBEAT + self._number * _HEARTBEAT_PER_RECEIVER, _SLOWEST_HEARTBEAT)
         heartbeat = min(heartbeat, self.offer.timeout / HEARTBEATS_PER_TIMEOUT / 2)
@@ -317,33 +298,33 @@ class Reception:
             self.report_soon(now, self._number * _HEARTBEAT_SPREAD)
 
     def _check_timeouts(self, now: float) -> None:
-        silence = now - self.heard_at
-        if self.state is State.JOINING:
+        silence = now - self.contact.heard_at
+        if self.state is ReceptionState.JOINING:
             if silence > _JOIN_TIMEOUT:
-                self.state = State.CLOSED
+                self.state = ReceptionState.CLOSED
             else:
-                self._watch.check_joining(now)
-        elif self.state is State.LINGERING:
+                self._monitor.check_joining(now)
+        elif self.state is ReceptionState.LINGERING:
             if silence > (_LINGER if self._settings.once else self._timeout):
-                self.state = State.CLOSED
-        elif self._assembly and self.state is State.RECEIVING:
+                self.state = ReceptionState.CLOSED
+        elif self._assembly and self.state is ReceptionState.RECEIVING:
             self._check_receiving(self._assembly, now)
 
     def _check_receiving(self, assembly: Assembly, now: float) -> None:
-        idle = self._stall.seconds(assembly.progress + assembly.store.committing, now)
+        idle = self._stall.seconds((assembly.progress, assembly.store.committing), now)
         if assembly.store.committing and idle > max(self._timeout, sync_timeout(assembly.store.stored_bytes)):
             reason = f"the disk has not finished a sync in {idle:.0f} s: check it, or its mount"
-            self.finish(TransferError(Status.STALLED, reason), now)
-        elif now - self.heard_at > self._timeout and not assembly.store.committing:
+            self._finish(TransferError(Status.STALLED, reason), now)
+        elif now - self.contact.heard_at > self._timeout and not assembly.store.committing:
             self.dismiss(Status.TIMEOUT, f"the sender was silent for {self._timeout:g} s", now)
         else:
-            self._watch.check_receiving(assembly, now)
+            self._monitor.check_receiving(assembly, now)
 
 
 def _check_signer(
     offer: Packet, trusted: tuple[bytes, ...]
 ) -> tuple[Callable[[bytes], bool] | None, TransferError | None]:
-    """What verifies the rest of the transfer, or why it is refused. Neither, if anything is taken."""
+    """What verifies the rest of the transfer, or why it is refused. With no trusted keys, neither."""
     if not trusted:
         return None, None
     if not offer.signed:

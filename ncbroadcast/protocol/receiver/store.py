@@ -1,12 +1,13 @@
-"""Checks whole blocks against their digests, and puts them in the sink, through jobs."""
+"""Checks complete blocks against their digests, and puts them in the sink, through jobs."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.receiver.signed_digests import SignedDigests
+from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.transfer_mode import TransferMode
 from ncbroadcast.ranges import Ranges
@@ -17,44 +18,53 @@ _CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
 _ZERO_BLOCKS_PER_JOB = 1024
 
 
-class Whole(NamedTuple):
+class CompleteBlock(NamedTuple):
     """A block that has all its packets."""
 
-    block: Callable[[], bytearray] | None  # this does the arithmetic; None for a block of zeros
-    packed: bool = False
+    block: Callable[[], bytearray] | None  # solves for its bytes; None for a block of zeros
+    compressed: bool = False
     reused: int = 0  # bytes
 
 
-class Store:
-    """A whole block is parked until its turn, then with a job, and then stored or handed back as `failed`.
+class StoreListener(Protocol):
+    def handle_prepared(self, on_disk: Ranges) -> None:
+        """The sink has accepted the manifest, and may have these bytes of content already."""
 
-    Content is parked until the sink has accepted the manifest, and with `signed` any block until its digest
-    is known. Once every block is stored, and they match the sender's fingerprint, the sink is committed.
+    def handle_rejected(self, index: int) -> None:
+        """A block has failed its digest."""
+
+
+class Store:
+    """Holds each complete block until it can be written, and then checks and writes it in a job.
+
+    Content waits until the sink has accepted the manifest and, with `--trust`, for its signed digest. Once
+    every block is stored, and they match the sender's fingerprint, the sink is committed. Jobs run in the
+    given `lane`. A restarted sender's is the same, so the old sink is closed before the new one opens.
     """
 
     def __init__(
         self,
         mode: TransferMode,
         sink: Sink,
-        max_size: int | None,
+        settings: ReceiverSettings,
         outbox: Outbox,
+        listener: StoreListener,
         lane: bytes,
-        annex_size: int,
+        *,
+        has_annex: bool,
     ) -> None:
         self.end: tuple[int, bytes] | None = None
-        self.annex: bytes | None = None if annex_size else b""
-        self.signed: SignedDigests | None = None  # if set, a block must have its digest in here
+        self.annex: bytes | None = None if has_annex else b""  # None until it has come
+        self.signed = SignedDigests() if settings.trust else None
         self.outcome: tuple[str, ...] | TransferError | None = None
         self.stored_bytes = self.zero_bytes = self.reused_bytes = self.jobs_done = 0
         self.prepared = self.committing = self.closed = False
-        self.changed = False  # in a way that the sender may be waiting to hear of
-        self.on_prepared: Callable[[Ranges], None] = lambda on_disk: None
-        self.on_failed: Callable[[int], None] = lambda index: None
+        self._news = False
         self._mode, self._layout, self._sink, self._outbox = mode, mode.layout, sink, outbox
-        self._max_size, self._lane = max_size, lane
+        self._max_size, self._listener, self._lane = settings.max_size, listener, lane
         self._manifest_blocks = mode.layout.manifest_blocks
         self._unstored = Ranges([(0, mode.layout.blocks)])
-        self._parked: dict[int, Whole] = {}
+        self._parked: dict[int, CompleteBlock] = {}
         self._storing = self._corrupt = 0
         self._manifest: dict[int, bytes] = {}
         self._fingerprint = bytes(DIGEST_BYTES)
@@ -67,12 +77,13 @@ class Store:
 
     @property
     def horizon(self) -> int:
+        """The first block that cannot be taken yet."""
         stop = self._mode.horizon(self.floor)
         return min(stop, self.end[0]) if self.end else stop
 
     @property
     def held(self) -> int:
-        """Whole blocks in memory."""
+        """Complete blocks in memory."""
         return self._storing + len(self._parked)
 
     @property
@@ -83,21 +94,25 @@ class Store:
 
     @property
     def unsigned(self) -> int | None:
-        """The first whole block that waits for its signed digest."""
-        return (
-            min(filter(self._lacks_signature, self._parked), default=None)
-            if self.signed is not None
-            else None
-        )
+        """The first complete block that waits for its signed digest."""
+        return min(filter(self._lacks_signature, self._parked), default=None)
 
     @property
     def restartable(self) -> bool:
-        """A pipe cannot take back what was written to it."""
+        """Whether another transfer could resume this one. A pipe cannot take back what it was given."""
         return not (self.committing or (self._sink.ordered and (self.stored_bytes or self._storing)))
 
-    def put(self, index: int, whole: Whole) -> None:
-        self._parked[index] = whole
-        self.changed |= self._lacks_signature(index)
+    def note_news(self) -> None:
+        """Something has changed that the sender may be waiting to hear of."""
+        self._news = True
+
+    def take_news(self) -> bool:
+        news, self._news = self._news, False
+        return news
+
+    def put(self, index: int, complete: CompleteBlock) -> None:
+        self._parked[index] = complete
+        self._news |= self._lacks_signature(index)
         self._release()
 
     def handle_digests(self, message: Digests) -> None:
@@ -105,11 +120,11 @@ class Store:
             waited_for = self.unsigned
             self.signed.add(message, self._unstored)
             self._release()
-            self.changed |= self.unsigned not in (None, waited_for)
+            self._news |= self.unsigned not in (None, waited_for)
 
     def put_zeros(self, first: int, stop: int) -> None:
         if self._mode.ordered:
-            self._parked.update(dict.fromkeys(range(first, stop), Whole(None)))
+            self._parked.update(dict.fromkeys(range(first, stop), CompleteBlock(None)))
             self._release()
             return
         for start in range(first, stop, _ZERO_BLOCKS_PER_JOB):
@@ -121,7 +136,7 @@ class Store:
         self._prepare_if_ready()
 
     def keep(self, index: int, digest: bytes) -> None:
-        """It is on the disk already."""
+        """Counts a block that was found in place on the disk."""
         length = self._layout.span(index)[1]
         self.reused_bytes += length
         self._account(index, index + 1, digest, length)
@@ -133,7 +148,7 @@ class Store:
 
     def handle_corrupt(self) -> None:
         self._corrupt += 1
-        self._outbox.dropped["bad-digest"] += 1
+        self._outbox.drop("bad-digest")
         if self._corrupt > _CORRUPT_BLOCKS:
             self._conclude(
                 TransferError(Status.CORRUPT, "blocks keep failing their SHA-256: use a --key-file")
@@ -143,8 +158,8 @@ class Store:
         """What is stored is kept, whatever went wrong: it will be checked before it is used again."""
         self.closed = True
         self._parked.clear()
-        close = partial(self._sink.close, resumable=self._mode.rereadable)
-        self._outbox.jobs.append(Job(close, lambda _: None, lambda _: None, self._lane))
+        close = partial(self._sink.close, resumable=self._mode.can_catch_up)
+        self._outbox.submit(Job(close, lambda _: None, lambda _: None, self._lane))
 
     def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
         def unless_over() -> Any:
@@ -155,7 +170,7 @@ class Store:
             if not self.closed and self.outcome is None:
                 done(result)
 
-        self._outbox.jobs.append(Job(unless_over, if_still_open, self._conclude, self._lane))
+        self._outbox.submit(Job(unless_over, if_still_open, self._conclude, self._lane))
 
     def _lacks_signature(self, index: int) -> bool:
         """Zeros are listed in a signed message, and need no digest."""
@@ -171,18 +186,20 @@ class Store:
             )
             if in_turn and not self._lacks_signature(index):
                 self._storing += 1
-                whole, offset = self._parked.pop(index), self._mode.offset(index, self.stored_bytes)
-                done = partial(self._stored, index, whole.reused, zeros=whole.block is None)
+                complete, offset = self._parked.pop(index), self._mode.offset(index, self.stored_bytes)
+                done = partial(self._stored, index, complete.reused, zeros=complete.block is None)
                 signed = self.signed.pop(index, None) if self.signed else None
-                self.submit(partial(self._write, index, whole, offset, signed), done)
+                self.submit(partial(self._write, index, complete, offset, signed), done)
 
-    def _write(self, index: int, whole: Whole, offset: int, signed: bytes | None) -> tuple[bytes, int] | None:
+    def _write(
+        self, index: int, complete: CompleteBlock, offset: int, signed: bytes | None
+    ) -> tuple[bytes, int] | None:
         """Gives the block's digest and length, unless it is corrupt."""
         full_length = self._layout.span(index)[1]
-        if whole.block is None:
+        if complete.block is None:
             return self._write_zeros(index, index + 1), full_length
-        block = whole.block()
-        data = blocks.verified_data(block, index, full_length if whole.packed else None)
+        block = complete.block()
+        data = blocks.verified_data(block, index, full_length if complete.compressed else None)
         if data is None or not self._mode.allows_length(index, len(data), full_length):
             return None
         if signed not in (None, blocks.stated_digest(block)):
@@ -201,16 +218,16 @@ class Store:
         if verified:
             self._corrupt = 0
             self.reused_bytes += reused
-            self.zero_bytes += verified[1] * zeros
+            self.zero_bytes += verified[1] if zeros else 0
             self._account(index, index + 1, *verified)
         else:
             self.handle_corrupt()
-            self.on_failed(index)
+            self._listener.handle_rejected(index)
         self._prepare_if_ready()
         self._release()
         # The sender may be waiting for room here, or holding a stream's blocks until they are stored.
         marks = self._layout.full_backlog, self._layout.low_backlog
-        self.changed |= any(backlog > mark >= self.backlog for mark in marks) or not self._mode.rereadable
+        self._news |= any(backlog > mark >= self.backlog for mark in marks) or not self._mode.can_catch_up
 
     def _extent(self, first: int, stop: int) -> tuple[int, int]:
         offset = self._layout.span(first)[0]
@@ -239,8 +256,8 @@ class Store:
 
     def _begin(self, on_disk: Ranges) -> None:
         self._storing -= 1
-        self.prepared = self.changed = True
-        self.on_prepared(on_disk)
+        self.prepared = self._news = True
+        self._listener.handle_prepared(on_disk)
         self._release()
         self._commit_if_whole()
 

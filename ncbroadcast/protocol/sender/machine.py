@@ -1,54 +1,64 @@
-"""The sender's state machine: waiting, then sending, then done."""
+"""The state machine that sends files."""
 
 import math
-from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.events import Started
-from ncbroadcast.protocol.congestion import constants, new_rate_control
-from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES, Pacer
-from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.congestion import new_rate_control
+from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.sender.announcer import Announcer
-from ncbroadcast.protocol.sender.blocks.compression import AdaptiveCompressor
 from ncbroadcast.protocol.sender.blocks.demand import Demand
 from ncbroadcast.protocol.sender.blocks.digests import DigestSender
-from ncbroadcast.protocol.sender.blocks.reader import reader_for
+from ncbroadcast.protocol.sender.blocks.file_reader import FileBlockReader
 from ncbroadcast.protocol.sender.blocks.schedule import Schedule
+from ncbroadcast.protocol.sender.blocks.stream_reader import StreamBlockReader
 from ncbroadcast.protocol.sender.blocks.zeros import ZeroLister
-from ncbroadcast.protocol.sender.destinations import Destinations, Targets
 from ncbroadcast.protocol.sender.repair.polling import Poller
+from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.expected import Expected
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.sender.roster.members import Members
-from ncbroadcast.protocol.sender.roster.watchdog import Watchdog
-from ncbroadcast.protocol.sender.route_probe import PROBE_BYTES, PROBES, RouteProbe, Stage
+from ncbroadcast.protocol.sender.roster.stragglers import being_served, mark_stragglers
+from ncbroadcast.protocol.sender.roster.watchdog import dismiss_stalled
+from ncbroadcast.protocol.sender.route_probe import RouteProbe
 from ncbroadcast.protocol.sender.start_gate import StartGate
 from ncbroadcast.protocol.sender.summary import Summarizer
+from ncbroadcast.protocol.session.destinations import Destinations
+from ncbroadcast.protocol.session.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
-from ncbroadcast.protocol.timers import FAREWELLS, PROGRESS_INTERVAL
+from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, PROGRESS_INTERVAL
 from ncbroadcast.protocol.transfer_mode import mode_of
 from ncbroadcast.wire import header
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import ID_BYTES, Close, Control, Hello, Join, Offer, Poll, Report
+from ncbroadcast.wire.messages import ID_BYTES, Close, Hello, Join, Report
 
-_IDLE_AFTER = 1.0  # with nothing to send for this long, leave it to heartbeats
+_IDLE_AFTER = 1.0  # with nothing to send for this long, only offers go out
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
-_TICK_BYTES = 24_000  # but on a slow link, no more often than this much data
+_TICK_BYTES, _STARTUP_TICK_BYTES = 24_000, 6_000  # but on a slow link, no more often than this much data
 _TICK_PER_MEMBER = 50e-6  # a tick looks at every member
-_GUEST_GRACE = 0.5  # for one that has kept up to finish too, once all that count have
-_CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for the socket
+
+
+class SenderState(Enum):
+    """
+    WAITING -> SENDING   the start gate opens
+    WAITING -> CLOSED    nobody joined in time, or the user interrupts
+    SENDING -> CLOSED    every receiver has an outcome, the source fails, or the user interrupts
+    """
+
+    WAITING = auto()
+    SENDING = auto()
+    CLOSED = auto()
 
 
 class Sender(Machine):
-    """Runs one transfer, by passing reports and the time to its parts and their datagrams to the driver.
+    """Runs one transfer, by passing reports and the time to its parts. It emits exactly one `Summary`.
 
-    It waits (`StartGate`), sends until no member is live, and closes. Control messages go before polls,
-    and polls before data. Whatever ends it, it emits exactly one `Summary`.
+    Control messages go before polls, and polls before data.
     """
 
     def __init__(
@@ -56,380 +66,259 @@ class Sender(Machine):
     ) -> None:
         super().__init__(settings.key)
         self.transfer = entropy(ID_BYTES)
-        self._source, self._settings = source, settings
-        self._layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
-        mode = mode_of(self._layout)
-        self._compressor = AdaptiveCompressor(settings)
-        self._blocks = reader_for(source, mode, self._compressor, self.outbox)
-        self._zero_lister = ZeroLister(self._blocks.zeros)
-        self._members = Members(mode, settings.timeout, Expected(settings.expect), self.outbox)
+        self._state = SenderState.WAITING
+        layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
+        mode = self._mode = mode_of(layout)
+        members = self._members = Members(mode, settings.timeout, Expected(settings.expect), self.outbox)
+        self._gate = StartGate(settings, members, self.outbox, now)
+
+        cap = settings.rate / 8 if settings.rate else math.inf
+        out = self._transmitter = PacedTransmitter(
+            Writer(self.transfer, header.SENDER, settings.key, settings.signing_key),
+            Destinations(lambda: members.live, entropy(32)),
+            cap,
+            partial(
+                new_rate_control,
+                cap,
+                fixed=settings.fixed_rate,
+                leaves_behind=mode.can_catch_up,
+                trace=settings.trace,
+            ),
+            now,
+        )
+        reader = StreamBlockReader if layout.size is None else FileBlockReader
+        blocks = self._blocks = reader(source, layout, settings, self.outbox)
+        self._digests = DigestSender(blocks, out, signing=settings.signing_key is not None)
+        self._zero_lister = ZeroLister(blocks.zeros, out)
         self._demand = Demand(mode)
-        self._destinations = Destinations(self._members, entropy(32))
-        self._announcer = Announcer(source, settings, self._members, self._blocks, now)
-        self._schedule = Schedule(self._layout, self._blocks, self._compressor, settings)
-        self._watchdog = Watchdog(self._schedule, self._blocks, settings.timeout)
-        self._poller = Poller(now)
-        self._cap = settings.rate / 8 if settings.rate else math.inf
-        self._new_controller = partial(
-            new_rate_control,
-            self._cap,
-            fixed=settings.fixed_rate,
-            leaves_behind=mode.rereadable,
-            trace=settings.trace,
-        )
-        self._controller = self._new_controller(now)
-        self._scout = RouteProbe(self._cap, now)
-        self._pacer = Pacer(now)
+        self._schedule = Schedule(blocks, self._demand, settings, self._digests.handle_opened)
+        self._poller = Poller(out, now)
+        self._announcer = Announcer(source, settings, members, blocks, out, now)
+        self._route_probe = RouteProbe(out, self._announcer, self._poller, self.outbox, now)
         self._summarizer = Summarizer(
-            self.transfer.hex(), self._members, self._schedule, self._blocks, self.outbox
+            self.transfer.hex(), settings, members, self._schedule, blocks, out, self.outbox
         )
-        self._writer = Writer(self.transfer, header.SENDER, settings.key, settings.signing_key)
-        self._outgoing: deque[tuple[Control, Targets]] = deque()
-        self._voucher = DigestSender(self._blocks)
-        if settings.signing_key:
-            self._schedule.on_opened = self._sign_opening
-        self._guests_until = math.inf
-        self._lobby = StartGate(settings, self._members, self.outbox, now)
-        self._tick_at = self._watch_at = self._worked_at = now
-        self._closed = self._paced = False
+
+        self._tick_at = self._check_at = self._worked_at = now
+        self._held_by_pacer = False
 
     @property
     def finished(self) -> bool:
-        return self._closed and not self._outgoing
-
-    @property
-    def _started(self) -> bool:
-        return self._members.started
+        return self._state is SenderState.CLOSED and not self._transmitter.has_control
 
     def request_start(self) -> None:
         """Stops waiting for more receivers, as soon as there is one."""
-        self._lobby.start_requested = True
+        self._gate.request_start()
 
     def move_to(self, host: str) -> None:
-        """Multicast now comes from this address."""
-        self._announcer.host = host
+        self._transmitter.move_to(host)
 
     def interrupt(self, now: float) -> None:
-        self._close(TransferError(Status.INTERRUPTED, "the sender was interrupted"), now)
+        if self._state is not SenderState.CLOSED:
+            self._close(TransferError(Status.INTERRUPTED, "the sender was interrupted"), now)
 
     def deadline(self) -> float:
-        if self._closed:
+        out = self._transmitter
+        if self._state is SenderState.CLOSED:
             return math.inf
-        if self._paced:
-            return min(self._control_at, self._watch_at)
-        data_at = max(self._pacer.ready_at, self._schedule.ready_at()) if self._may_send else math.inf
-        phase_at = self._tick_at if self._started else self._lobby.deadline
-        timers = (
+        if self._held_by_pacer:
+            return min(out.control_at, self._check_at)
+        may_send = out.has_window and not self._route_probe.holds_data
+        return min(
+            max(out.pacer.ready_at, self._schedule.ready_at()) if may_send else math.inf,
+            self._tick_at if self._state is SenderState.SENDING else self._gate.deadline,
+            self._check_at,
             self._announcer.deadline,
-            self._members.rosters.deadline,
             self._poller.deadline,
-            self._watch_at,
-            self._scout.wake_at,
+            self._route_probe.deadline,
         )
-        return min(data_at, phase_at, *timers)
 
     def advance(self, now: float) -> None:
-        if self._closed:
-            return
-        if now >= self._watch_at:
-            self._watch(now)
-        if not self._started:
+        if self._state is not SenderState.CLOSED and now >= self._check_at:
+            self._check_timeouts(now)
+        if self._state is SenderState.WAITING:
             self._wait(now)
-        if self._started and not self._closed:
+        if self._state is SenderState.SENDING:
             self._send(now)
-        if not self._closed and len(self._outgoing) < _CONTROL_BACKLOG and now >= self._control_at:
-            self._outgoing.extend(self._due_rosters(now))
-            if offer := self._announcer.poll_offer(now):
-                self._outgoing.append((offer, self._destinations.including()))
+        out = self._transmitter
+        if self._state is not SenderState.CLOSED and not out.is_backed_up and now >= out.control_at:
+            self._announcer.send_rosters(now)
+            self._announcer.send_offer_if_due(now)
 
     def poll_transmit(self, now: float) -> Transmit | None:
-        self._paced = now < self._control_at and not self._closed
-        if self._paced:
+        out = self._transmitter
+        self._held_by_pacer = now < out.control_at and self._state is not SenderState.CLOSED
+        if self._held_by_pacer:
             return None
-        if self._outgoing:
-            return self._transmit_control(now)
-        if self._closed or not self._started:
+        if out.has_control:
+            return out.send_control(now)
+        if self._state is not SenderState.SENDING:
             return None
-        schedule, rate = self._schedule, self._rate
-        if poll := self._poller.poll_blocks(
-            schedule.open.values(), self._writer.sequence, schedule.occupied, now
-        ):
+        polls = self._poller.poll_blocks(self._schedule.open.values(), self._schedule.keeps_link_busy, now)
+        if transmit := out.send(polls, now, data=False) if polls else self._send_data(now):
             self._worked_at = now
-            copies = [each for _ in range(self._poller.copies) for each in self._writer.write(poll)]
-            return self._transmit(copies, self._destinations.everyone, now)
-        if self._scout.holds_data:
-            self._pacer.handle_idle()
-        elif not self._may_send:
-            self._pacer.handle_stall()
-        if now < self._pacer.ready_at or not self._may_send:
-            return None
-        burst = min(constants.LARGEST_BURST, rate * self._controller.burst_seconds)
-        data = schedule.take(
-            max(1, int(burst) // (self._layout.packet_size + FRAMING_BYTES + header.SIZE)), now
-        )
-        if data is None:
-            self._pacer.handle_idle()
-            return None
-        self._worked_at = now
-        if not schedule.systematic:
-            schedule.refill(self._demand, now)
-        return self._transmit(self._writer.write(data), self._destinations.everyone, now, data=True)
+        return transmit
 
     def handle_sent(self, backlog: int, now: float) -> None:
-        self._pacer.confirm(backlog, now)
+        self._transmitter.pacer.confirm(backlog, now)
 
-    @property
-    def _rate(self) -> float:
-        """Of each copy. The cap covers them all."""
-        return min(self._controller.rate, self._cap / len(self._destinations.everyone))
-
-    @property
-    def _may_send(self) -> bool:
-        return self._controller.may_send(self._pacer.total_bytes) and not self._scout.holds_data
-
-    @property
-    def _control_at(self) -> float:
-        """Control messages are paced too, but may follow a burst at once."""
-        return self._pacer.ready_at - constants.CATCH_UP_BURSTS * constants.BURST_SECONDS
-
-    def _announce(self, message: Control) -> None:
-        self._outgoing.append((message, self._destinations.everyone))
-
-    def _sign_opening(self, item: int) -> None:
-        for digests in self._voucher.for_opening(item):
-            self._announce(digests)
-
-    def _due_rosters(self, now: float) -> list[tuple[Control, Targets]]:
-        return [
-            (roster, self._destinations.including(named)) for roster, named in self._members.poll_rosters(now)
-        ]
-
-    def _answer(self, address: Address, size: int = 0) -> None:
-        offer = self._announcer.answer(self._destinations.cookies.for_address(address), size)
-        self._outgoing.append((offer, (address,)))
-
-    def _transmit_control(self, now: float) -> Transmit:
-        """Offers and polls in a row for the same destinations leave together, as a train of probes must."""
-        datagrams: list[bytes] = []
-        destinations = self._outgoing[0][1]
-        while self._outgoing and self._outgoing[0][1] == destinations and len(datagrams) < 2 * PROBES:
-            message = self._outgoing.popleft()[0]
-            datagrams += self._writer.write(message)
-            if isinstance(message, Offer) and message.cookie:
-                self._announcer.handle_answer_sent(self._writer.sequence)
-            elif not isinstance(message, Offer | Poll):
-                break
-        return self._transmit(datagrams, destinations, now)
-
-    def _transmit(
-        self, datagrams: list[bytes], destinations: Targets, now: float, *, data: bool = False
-    ) -> Transmit:
-        size = self._pacer.record(
-            datagrams, self._writer.sequence, self._rate, self._controller.burst_seconds, now, data=data
-        )
-        self._poller.count_data(size)
-        self._summarizer.wire_bytes += size * len(destinations)
-        return Transmit(datagrams, destinations)
+    def _send_data(self, now: float) -> Transmit | None:
+        out = self._transmitter
+        if not self._route_probe.holds_data:
+            if not (burst := out.burst_bytes(now)):
+                return None
+            packets = burst // (self._mode.layout.packet_size + FRAMING_BYTES + header.SIZE)
+            if data := self._schedule.take(max(1, packets), now):
+                return out.send([data], now, data=True)
+        out.pacer.handle_idle()
+        return None
 
     def _handle_packets(
         self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
-        if self._closed:
+        if self._state is SenderState.CLOSED:
             return
         mean_size = sum(map(len, datagrams)) // len(packets)
         for transfer, party, sequence, message, *_ in packets:
             member = self._members.by_party.get(party)
-            if isinstance(message, Hello) and len(self._outgoing) < _CONTROL_BACKLOG:
-                self._answer(source)
+            if isinstance(message, Hello) and not self._transmitter.is_backed_up:
+                self._announcer.answer(source)
             elif transfer != self.transfer or not isinstance(message, Join | Report):
-                self.outbox.dropped["not-ours"] += 1
+                self.outbox.drop("not-ours")
             elif member and sequence <= member.sequence:
-                self.outbox.dropped["repeated"] += 1
-            elif isinstance(message, Report) and member is None:
-                self._members.handle_stranger(party)
-            elif isinstance(message, Report) and member:
+                self.outbox.drop("repeated")
+            elif isinstance(message, Join):
+                if member := self._members.handle_join(party, message, source, now):
+                    member.handle_datagram(sequence)
+                    self._transmitter.destinations.locate(member, source, message.cookie)
+            elif member:
+                member.handle_datagram(sequence)
+                echo = message.echo[0] if message.echo else None
+                self._transmitter.destinations.locate(member, source, message.cookie, echo)
                 self._poller.count_feedback(mean_size + FRAMING_BYTES)
-                self._locate(member, sequence, message, source)
                 self._handle_report(member, message, arrived, now)
-            elif isinstance(message, Join) and (
-                member := self._members.handle_join(party, message, source, now)
-            ):
-                self._locate(member, sequence, message, source)
-                member.heard_at = now
-
-    def _locate(self, member: Member, sequence: int, message: Join | Report, source: Address) -> None:
-        member.sequence = sequence
-        self._destinations.locate(member, message, source)
+            else:
+                self._members.handle_stranger(party)
 
     def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
+        out = self._transmitter
         premature = report.status == Status.VERIFIED and self._blocks.end is None
-        if premature or report.seen > self._writer.sequence:
-            self.outbox.dropped["impossible"] += 1
+        if premature or report.seen > out.sequence:
+            self.outbox.drop("impossible")
             return
-        if self._members.admit(member, report, self._writer.sequence):
-            self._admit(member, now)
-        if report.poll > member.report.poll and (asked := self._pacer.departure_of(report.poll)):
-            self._poller.handle_response(asked.time, now)
+        if self._members.admit(member, report, out.sequence):
+            self._handle_admitted(member, now)
+        self._poller.handle_report(member, report, now)
         self._members.handle_report(member, report, now)
-        self._demand.stale = True
-        # An answer goes by unicast, which may be another way altogether.
-        elsewhere = self._started and self._announcer.is_answer(report.seen)
-        departure = None if elsewhere else self._pacer.departure_of(report.seen)
-        counted = report._replace(seen=self._announcer.sent_to_all(report.seen))
-        if member.path.handle_report(counted, departure, arrived):
-            self._controller.handle_sample(member.path)
-        self._poller.handle_report(member, report)
-        self._scout.handle_report(member, report, arrived)
+        self._demand.invalidate()
+        # An answer went by unicast, so its round trip says nothing about the route that the data takes.
+        by_other_route = self._state is SenderState.SENDING and out.is_answer(report.seen)
+        departure = None if by_other_route else out.pacer.departure_of(report.seen)
+        if member.path.handle_report(report._replace(seen=out.sent_to_all(report.seen)), departure, arrived):
+            out.rate_control.handle_sample(member.path)
+        self._route_probe.handle_report(member, report, arrived)
         if report.status and not member.status:
             self._members.settle(member, report.status, report.reason)
         else:
-            self._voucher.handle_report(report)
+            self._digests.handle_report(report)
 
-    def _admit(self, member: Member, now: float) -> None:
-        self._demand.expire()
+    def _handle_admitted(self, member: Member, now: float) -> None:
+        self._demand.invalidate(at_once=True)
         if member.unicast:
-            self._destinations.refresh()
+            self._transmitter.destinations.refresh()
         self._worked_at = now
         self._tick_at = min(self._tick_at, now)
         if not self._blocks.has_start:
             self._members.settle(member, Status.LATE, "it joined after the start of the stream had passed")
-        if not self._started:
+        if self._state is SenderState.WAITING:
             self._announcer.handle_early_join(now)
 
     def _wait(self, now: float) -> None:
-        if self._lobby.is_ready(now):
-            self._members.started = True
-            self._summarizer.started_at = self._worked_at = self._tick_at = now
+        if self._gate.is_open(now):
+            self._state = SenderState.SENDING
+            self._worked_at = self._tick_at = now
+            self._members.handle_start()
             self._announcer.handle_start()
-            self._controller.begin([each.path for each in self._members.live], self._pacer.total_bytes, now)
-            if self._members.live:  # or all have refused already
-                started = Started(
-                    self.transfer.hex(), self._settings.name, self._source.title, self._layout.size
-                )
-                self.outbox.events.append(started)
-        elif self._lobby.failure:
-            self._close(self._lobby.failure, now)
+            paths = [member.path for member in self._members.live]
+            self._transmitter.rate_control.begin(paths, self._transmitter.total_bytes, now)
+            self._summarizer.report_start(now)
+        elif self._gate.failure:
+            self._close(self._gate.failure, now)
 
     def _send(self, now: float) -> None:
-        live = self._members.live
-        only_guests = all(member.guest for member in live)
-        self._guests_until = min(self._guests_until, now + _GUEST_GRACE) if only_guests else math.inf
-        if now >= self._guests_until:
-            for member in list(live):
-                self._members.settle(
-                    member, Status.LATE, "it was not expected, and those that were have finished"
-                )
-        door_open = now < self._lobby.open_until
-        if self._blocks.failure or not (live or door_open):
+        self._members.dismiss_guests_if_alone(now)
+        live, more_may_join = self._members.live, now < self._gate.joins_awaited_until
+        self._summarizer.note_activity(now)
+        if self._blocks.failure or not (live or more_may_join):
             self._close(self._blocks.failure, now)
-            return
-        if not live:
+        elif live:
+            self._serve(now)
+            floor = 0 if more_may_join else self._demand.floor
+            self._blocks.advance(floor, end_awaited=self._demand.anyone_idle or not self._schedule.has_data)
+        else:
             self._poller.conclude_if_answered(now)
-            self._summarizer.ended_at = min(self._summarizer.ended_at, now)
-            self._tick_at, self._scout = self._lobby.open_until, RouteProbe(self._cap, now)
-            return
-        self._summarizer.ended_at = math.inf
+            self._route_probe.reset(now)
+            self._tick_at = self._gate.joins_awaited_until
+
+    def _serve(self, now: float) -> None:
         if now >= self._tick_at:
             self._tick(now)
-        elif now >= self._scout.wake_at:
-            self._explore(now)
+        elif now >= self._route_probe.deadline:
+            self._route_probe.advance(self._members.live, self._mode.layout.size, now)
         if self._poller.conclude_if_answered(now):
             self._schedule.close_finished()
-            self._demand.stale = True
-        self._demand.refresh(live, now)
-        self._schedule.refill(self._demand, now)
-        floor = 0 if door_open else self._demand.floor
-        self._blocks.advance(floor, awaited=self._demand.anyone_idle or not self._schedule.busy)
+            self._demand.invalidate()
+        self._demand.refresh(self._members.live, now)
+        self._schedule.refill(now)
 
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""
-        live, controller, poller = self._members.live, self._controller, self._poller
-        throughput, starting = controller.throughput, controller.starting
-        poller.set_read_delay(len(live), self._schedule.runway(throughput), hurried=starting)
-        tick = max(
-            _STARTUP_TICK if starting else _TICK,
-            _TICK_BYTES / self._rate / (4 if starting else 1),
-            len(live) * _TICK_PER_MEMBER,
-            poller.read_delay,
-        )
-        self._tick_at = now + tick
-        self._members.rank()
-        self._demand.stale = True
-        self._destinations.refresh()
-        controller.update([each.path for each in self._members.pacing], len(self._destinations.everyone), now)
+        live, out, control = self._members.live, self._transmitter, self._transmitter.rate_control
+        work_left = self._schedule.seconds_of_work(control.throughput)
+        self._poller.set_read_delay(len(live), work_left, starting=control.starting)
+        least, size = (_STARTUP_TICK, _STARTUP_TICK_BYTES) if control.starting else (_TICK, _TICK_BYTES)
+        interval = max(least, size / out.rate, len(live) * _TICK_PER_MEMBER, self._poller.read_delay)
+        self._tick_at = now + interval
+        mark_stragglers(live, self._mode)
+        self._demand.invalidate()
+        out.destinations.refresh()
+        paths = [member.path for member in guests.required_or_all(being_served(live))]
+        control.update(paths, len(out.destinations.everyone), now)
         self._schedule.close_finished()
-        self._explore(now)
-        if len(self._outgoing) >= _CONTROL_BACKLOG:
+        self._route_probe.advance(live, self._mode.layout.size, now)
+        if out.is_backed_up:
             return
-        self._compressor.rate = self._rate
-        if zeros := self._zero_lister.poll(live, self._writer.sequence):
+        self._blocks.compressor.set_link_rate(out.rate)
+        listed, answered = self._zero_lister.list_wanted(live), self._digests.answer_requests()
+        if listed or answered:
             self._worked_at = now
-            self._announce(zeros)
-        if self._voucher.asked:
-            self._worked_at = now
-        for digests in self._voucher.answers():
-            self._announce(digests)
         working = now - self._worked_at < _IDLE_AFTER
         self._announcer.set_pace(now, working=working)
-        timing = self._scout.stage is Stage.COMPARING  # a later poll would hide when the train ended
-        if (
-            working
-            and not timing
-            and (poll := poller.poll_sample(list(live), controller.worst, now - tick / 4, now))
-        ):
-            self._announce(poll)
+        if working and not self._route_probe.holds_polls:
+            self._poller.sample_paths(list(live), control.worst, now - interval / 4, now)
 
-    def _explore(self, now: float) -> None:
-        live, scout, size = self._members.live, self._scout, self._layout.size
-        left = math.inf if size is None else size - min(member.report.stored for member in live)
-        orders = scout.advance(live, self._controller, self._pacer.total_bytes, left, now)
-        for member in orders.challenge:
-            self._answer(member.address)
-        for member in [orders.probe] * PROBES if orders.probe else ():
-            self._answer(member.address, PROBE_BYTES)
-        if orders.compare:
-            train = [self._announcer.probe(PROBE_BYTES)] * PROBES, self._poller.poll_one(orders.compare, now)
-            self._outgoing.extend((message, (None,)) for messages in train for message in messages)
-        by_unicast = scout.stage is Stage.SWITCHED
-        if by_unicast != self._destinations.by_unicast:
-            self._destinations.switch(by_unicast=by_unicast)
-            self._start_afresh(by_unicast, now)
-
-    def _start_afresh(self, by_unicast: bool, now: float) -> None:
-        """The way to every member is new, so what was known of it is forgotten."""
-        scout = self._scout
-        if by_unicast:
-            slow, fast = (f"{8e-6 * rate:.2g}" for rate in (scout.multicast_rate, scout.unicast_rate))
-            rates = f"multicast arrives at {float(slow):g} Mbit/s, and unicast at about {float(fast):g}"
-            self.outbox.notice("unicast", f"{rates}: sending each receiver a copy of its own")
-        else:
-            self.outbox.notice("multicast", "unicast no longer serves everyone faster: back to multicast")
-        self._controller = self._new_controller(now)
-        paths = [member.path for member in self._members.live]
-        self._controller.begin(paths, self._pacer.total_bytes, now, scout.multicast_rate * (1 + by_unicast))
-        for member in self._members.live:
-            member.path = Path()
-
-    def _watch(self, now: float) -> None:
-        self._watch_at = now + PROGRESS_INTERVAL
-        self._blocks.watch(now)
-        self._members.watch(now)
-        self._watchdog.check(self._members, now)
-        self._destinations.refresh()
-        if self._started and self._members.live:
-            self._summarizer.report_progress(self._layout.size, now)
+    def _check_timeouts(self, now: float) -> None:
+        self._check_at = now + PROGRESS_INTERVAL
+        self._blocks.check_stalled(now)
+        self._members.check_silence(now)
+        sending = self._state is SenderState.SENDING
+        dismiss_stalled(self._members, self._schedule, self._blocks, now, sending=sending)
+        self._transmitter.destinations.refresh()
+        if sending and self._members.live:
+            self._summarizer.report_progress(now)
 
     def _close(self, failure: TransferError | None, now: float) -> None:
-        if self._closed:
-            return
-        self._closed = True
-        farewell = Close(str(failure.status), failure.reason) if failure else Close("done")
-        destinations = self._destinations.including(self._members.by_party.values())
+        self._state = SenderState.CLOSED
+        out = self._transmitter
+        targets = out.destinations.including(self._members.by_party.values())
+        out.discard_control()
+        # Receivers act on the first word that they hear, and only a Close has room for a failure's reason.
         if failure:
-            for member in list(self._members.live):
-                self._members.settle(member, failure.status, failure.reason)
-        rosters = self._due_rosters(now)
-        farewells = [(farewell, destinations)] * FAREWELLS
-        # Receivers act on the first that they hear, and only a farewell has room for a failure's reason.
-        self._outgoing = deque([*farewells, *rosters] if failure else [*rosters, *farewells])
-        self._summarizer.report_summary(failure, self._settings.receivers, now)
+            self._members.settle_all(failure.status, failure.reason)
+        else:
+            self._announcer.send_rosters(now)
+        for _ in range(LAST_MESSAGE_COPIES):
+            out.enqueue(Close(str(failure.status), failure.reason) if failure else Close("done"), targets)
+        if failure:
+            self._announcer.send_rosters(now)
+        self._summarizer.report_summary(failure, now)

@@ -9,20 +9,23 @@ from ncbroadcast.protocol.sender.roster.members import Members
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 
-# With no number to wait for, sending starts once joins have paused, and the door stays open a while longer.
+# With no number to wait for, sending starts once joins have paused, but no later than
+# _LONGEST_GATHERING after the first. Even a tiny transfer then stays open for _OPEN_SECONDS.
 _JOIN_PAUSE, _LONGEST_GATHERING, _OPEN_SECONDS = 0.03, 0.25, 1.0
 _NAMING_INTERVAL = 1.0
 
 
 class StartGate:
-    """Ready once enough have joined, the user asks, or the wait is over with someone present."""
+    """Opens once enough receivers have joined, the user asks, or the wait is over with someone present."""
 
     def __init__(self, settings: SenderSettings, members: Members, outbox: Outbox, now: float) -> None:
-        self.start_requested = False
+        self._start_requested = False
         self.failure: TransferError | None = None
         self._settings, self._members, self._outbox = settings, members, outbox
         self._wait_ends_at = math.inf if settings.wait is None else now + settings.wait
-        self.open_until = -math.inf  # the transfer does not end, nor a stream's start go, before this
+        self.joins_awaited_until = (
+            -math.inf
+        )  # until then the transfer stays open, and a stream's start is kept
         self._gathered_at = self._first_join_at = math.inf
         self._parties = 0
         self._hint_at = now + HINT_AFTER
@@ -32,16 +35,16 @@ class StartGate:
     def deadline(self) -> float:
         return min(self._wait_ends_at, self._gathered_at)
 
-    def is_ready(self, now: float) -> bool:
-        present, wanted, expected = (
-            len(self._members.present),
-            self._settings.receivers,
-            self._members.expected,
-        )
+    def request_start(self) -> None:
+        self._start_requested = True
+
+    def is_open(self, now: float) -> bool:
+        present, wanted = len(self._members.present), self._settings.receivers
+        expected = self._members.expected
         if wanted is None:
             self._gather(present, now)
         gathered = expected.all_present if expected else present >= (wanted or math.inf)
-        if present and (gathered or self.start_requested or now >= self.deadline):
+        if present and (gathered or self._start_requested or now >= self.deadline):
             return True
         if expected and now >= self._named_at:
             self._name_the_absent(expected.absent, now)
@@ -54,7 +57,8 @@ class StartGate:
 
     def _gather(self, present: int, now: float) -> None:
         self._first_join_at = min(self._first_join_at, now) if present else math.inf
-        self.open_until, parties = self._first_join_at + _OPEN_SECONDS, len(self._members.by_party)
+        self.joins_awaited_until = self._first_join_at + _OPEN_SECONDS
+        parties = len(self._members.by_party)
         if not present:
             self._gathered_at, self._parties = math.inf, 0
         elif parties != self._parties or parties > present:

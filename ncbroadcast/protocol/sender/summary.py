@@ -3,36 +3,55 @@
 import math
 
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.events import Peer, Progress, Summary
+from ncbroadcast.events import Peer, Progress, Started, Summary
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader
 from ncbroadcast.protocol.sender.blocks.schedule import Schedule
+from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.members import Members
-from ncbroadcast.protocol.timers import Speedometer, seconds_left
+from ncbroadcast.protocol.session.transmitter import Transmitter
+from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.timers import RateMeter, seconds_left
 
 
 class Summarizer:
-    def __init__(
-        self, transfer: str, members: Members, schedule: Schedule, reader: BlockReader, outbox: Outbox
-    ) -> None:
-        self.wire_bytes = 0
-        self.started_at = self.ended_at = math.inf
-        self._transfer, self._members, self._schedule = transfer, members, schedule
-        self._blocks, self._outbox = reader, outbox
-        self._wire_speed, self._delivery_speed = Speedometer(), Speedometer()
+    """Turns the state of the sender's parts into `Started`, `Progress` and `Summary` events."""
 
-    def report_progress(self, size: int | None, now: float) -> None:
-        live = self._members.live
+    def __init__(
+        self,
+        transfer: str,
+        settings: SenderSettings,
+        members: Members,
+        schedule: Schedule,
+        reader: BlockReader,
+        out: Transmitter,
+        outbox: Outbox,
+    ) -> None:
+        self._transfer, self._settings, self._members = transfer, settings, members
+        self._schedule, self._blocks, self._out, self._outbox = schedule, reader, out, outbox
+        self._started_at = self._ended_at = math.inf
+        self._wire_speed, self._delivery_speed = RateMeter(), RateMeter()
+
+    def report_start(self, now: float) -> None:
+        self._started_at = now
+        if self._members.live:  # or all have refused already
+            self._outbox.emit(
+                Started(self._transfer, self._settings.name, self._blocks.title, self._blocks.layout.size)
+            )
+
+    def note_activity(self, now: float) -> None:
+        """Time spent only waiting for late joiners is not counted as the transfer's."""
+        self._ended_at = math.inf if self._members.live else min(self._ended_at, now)
+
+    def report_progress(self, now: float) -> None:
+        live, size = self._members.live, self._blocks.layout.size
         stored = min(member.report.stored for member in live)
-        moving = [member.report for member in live if not (member.down or member.guest)]
+        moving = [member.report for member in guests.required(live) if not member.link_down]
         worked = min((each.stored - each.zeros for each in moving), default=0)  # zeros take no time
-        left = seconds_left(
-            min((each.stored for each in moving), default=stored),
-            size,
-            self._delivery_speed.read(worked, now),
-        )
-        bits = round(8 * self._wire_speed.read(self.wire_bytes, now))
-        self._outbox.events.append(Progress(self._transfer, stored, size, bits, left, self._peers()))
+        slowest = min((each.stored for each in moving), default=stored)
+        left = seconds_left(slowest, size, self._delivery_speed.read(worked, now))
+        bits = round(8 * self._wire_speed.read(self._out.wire_bytes, now))
+        self._outbox.emit(Progress(self._transfer, stored, size, bits, left, self._peers()))
 
     def _peers(self) -> tuple[Peer, ...]:
         absent = (
@@ -41,17 +60,14 @@ class Summarizer:
         )
         return (*(member.describe() for member in self._members.present), *absent)
 
-    def report_summary(self, failure: TransferError | None, wanted: int | None, now: float) -> None:
-        present = [member for member in self._members.present if not member.guest]
+    def report_summary(self, failure: TransferError | None, now: float) -> None:
+        present = guests.required(self._members.present)
         verified = [member for member in present if member.status == Status.VERIFIED]
-        expected = max(wanted or 1, len(present) + len(self._members.expected.absent))
+        expected = max(self._settings.receivers or 1, len(present) + len(self._members.expected.absent))
         reason = failure.reason if failure else ""
         if len(verified) < expected and not failure:
-            reason = (
-                f"only {len(verified)} of {expected} receivers verified"
-                if verified
-                else "no receiver verified"
-            )
+            some = f"only {len(verified)} of {expected} receivers" if verified else "no receiver"
+            reason = f"{some} verified"
         systematic, coded = self._schedule.systematic_packets, self._schedule.coded_packets
         needed = systematic + self._schedule.patch_packets
         neediest = min(
@@ -63,16 +79,16 @@ class Summarizer:
             "compression": self._schedule.saved_bytes,
         }
         worst_loss = min(0.999, max((member.path.loss.of_medium for member in verified), default=0.0))
-        self._outbox.events.append(
+        self._outbox.emit(
             Summary(
                 ok=not reason,
                 reason=reason,
                 bytes=self._blocks.size,
-                seconds=round(max(0.0, min(now, self.ended_at) - self.started_at), 3),
+                seconds=round(max(0.0, min(now, self._ended_at) - self._started_at), 3),
                 systematic_packets=systematic,
                 coded_packets=coded,
                 fewest_packets=min(systematic + coded, math.ceil(needed / (1 - worst_loss))),
-                wire_bytes=self.wire_bytes,
+                wire_bytes=self._out.wire_bytes,
                 receivers=self._peers(),
                 dropped=dict(self._outbox.dropped),
                 saved=saved,

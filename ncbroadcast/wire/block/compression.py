@@ -23,14 +23,14 @@ class Compressor:
     def __init__(self) -> None:
         self._zstd = zstd.ZstdCompressor(_LEVEL)
 
-    def pack(self, data: bytes | memoryview) -> bytes:
+    def compress(self, data: bytes | memoryview) -> bytes:
         return self._zstd.compress(data, zstd.ZstdCompressor.FLUSH_FRAME)
 
     def estimate(self, data: memoryview) -> int:
         """The size of its frame, from samples. It errs high, and takes a fortieth of the time."""
         step = max(_SAMPLE_BYTES, len(data) // _SAMPLES)
         sample = b"".join(data[start : start + _SAMPLE_BYTES] for start in range(0, len(data), step))
-        return len(data) * len(self.pack(sample)) // len(sample)
+        return len(data) * len(self.compress(sample)) // len(sample)
 
 
 def decompress(frame: memoryview, most: int) -> bytes:

@@ -27,17 +27,17 @@ class Sketch(NamedTuple):
     """What a receiver needs to find one block's data in a file that it already has."""
 
     digest: bytes
-    packed_bytes: int  # the block's estimated size on the wire, after compression
+    compressed_bytes: int  # the block's estimated size on the wire, after compression
     anchors: list[tuple[int, int]]  # the offsets and hashes of a few content-defined windows
     hashes: Sequence[int]  # of the packets that hold only data
 
     @classmethod
-    def of(cls, data: memoryview, digest: bytes, packed_bytes: int, layout: Layout) -> "Sketch":
+    def of(cls, data: memoryview, digest: bytes, compressed_bytes: int, layout: Layout) -> "Sketch":
         anchors = find_anchors(data, layout, _MOST_ANCHORS)
-        return cls(digest, packed_bytes, anchors, hash_packets(data, layout.packet_size))
+        return cls(digest, compressed_bytes, anchors, hash_packets(data, layout.packet_size))
 
     def encode(self) -> bytes:
-        head = _HEAD.pack(self.digest, self.packed_bytes, len(self.anchors))
+        head = _HEAD.pack(self.digest, self.compressed_bytes, len(self.anchors))
         anchors = b"".join(_ANCHOR.pack(*anchor) for anchor in self.anchors)
         return head + anchors + struct.pack(f"!{len(self.hashes)}Q", *self.hashes)
 
@@ -45,13 +45,13 @@ class Sketch(NamedTuple):
     def decode(cls, encoded: Data, packets: int) -> "Sketch | None":
         if len(encoded) < _HEAD.size:
             return None
-        digest, packed_bytes, count = _HEAD.unpack_from(encoded)
+        digest, compressed_bytes, count = _HEAD.unpack_from(encoded)
         end = _HEAD.size + count * _ANCHOR.size
         if count > _MOST_ANCHORS or len(encoded) != end + 8 * packets:
             return None
         anchors = list(_ANCHOR.iter_unpack(encoded[_HEAD.size : end]))
         return cls(
-            digest, packed_bytes, anchors, array("Q", struct.unpack_from(f"!{packets}Q", encoded, end))
+            digest, compressed_bytes, anchors, array("Q", struct.unpack_from(f"!{packets}Q", encoded, end))
         )
 
 

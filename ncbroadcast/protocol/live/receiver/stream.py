@@ -9,46 +9,53 @@ from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.live.receiver.clock import SenderClock
 from ncbroadcast.protocol.live.receiver.decoding import LiveDecoders
 from ncbroadcast.protocol.live.receiver.playout import Playout
-from ncbroadcast.protocol.timers import Speedometer
+from ncbroadcast.protocol.session.contact import SenderContact
+from ncbroadcast.protocol.session.loss_counter import LossCounter
+from ncbroadcast.protocol.timers import RateMeter
 from ncbroadcast.wire import pieces
 from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import Ask, Beat, Data, Health, Needs, Welcome
-from ncbroadcast.wire.replay import ReplayWindow
 
 _LEAST_CLOCK_PERIOD = 1.0  # several beats, and longer than any pause of an access point
 _LONGEST_COUNTED_GAP = 4096
-_LAG_MEMORY = 64  # reads
+_LAG_MEMORY = 64  # reads over which the time in the socket is averaged
 
 
 class LiveStream:
-    """From the welcome on: counts what is heard, decodes it, plays it out, and says what is lacking."""
+    """One stream that has welcomed us: decodes what is heard, plays it out, and says what is lacking."""
 
     def __init__(
-        self, welcome: Welcome, packet: Packet, deliver: Callable[[bytes], bool], now: float, *, ordered: bool
+        self,
+        contact: SenderContact,
+        welcome: Welcome,
+        packet: Packet,
+        deliver: Callable[[bytes], bool],
+        now: float,
+        *,
+        ordered: bool,
     ) -> None:
-        self.welcome = welcome
+        self.contact, self.welcome = contact, welcome
         self.playout = Playout(*welcome.start, deliver, ordered=ordered)
-        self.heard_bytes = 0
-        self._transfer, self._started_at = packet.transfer.hex(), now
-        self._window, self._first_sequence = ReplayWindow(packet.sequence), packet.sequence
-        self._heard = self._gaps = self._repaired = 0
+        self._heard_bytes = 0
+        self._started_at = now
+        self._counter = LossCounter(packet.sequence, 0, now)
+        self._gaps = self._repaired = 0
         self._total_delay = self._airtime = self._lag = 0.0
         self._longest_wait = 0.0  # of a question on its way here, since the last report of health
         self._clock = SenderClock(welcome.stamp, now, max(_LEAST_CLOCK_PERIOD, 2 * welcome.latency))
         self._beat = welcome.stamp, now
         self._answered = -1, -1  # the stamp and the block of the last question
-        self._recovery, self._speed = LiveDecoders(), Speedometer()
+        self._decoders, self._speed = LiveDecoders(), RateMeter()
 
-    def admit(self, packet: Packet, size: float) -> bool:
-        """Counts a packet whose datagrams have about that size, and says whether it is new."""
-        span = min(packet.sequence - self._window.newest, _LONGEST_COUNTED_GAP)
-        if span > 0:
+    def admit(self, packet: Packet, size: float, arrived: float) -> int:
+        """Counts a packet whose datagrams have about that size, and says how many are new."""
+        span = min(packet.sequence - self._counter.newest, _LONGEST_COUNTED_GAP)
+        if span > 0:  # count the runs of numbers that were passed over
             heard = packet.sequences & (1 << span) - 1 | 1 << span
             self._gaps += (heard & ~(heard >> 1)).bit_count() - 1
-        fresh = self._window.admit(packet.sequence, packet.sequences)
-        self._heard += fresh
-        self.heard_bytes += round(fresh * (size + FRAMING_BYTES))
-        return bool(fresh)
+        fresh = self._counter.count(packet, arrived)
+        self._heard_bytes += round(fresh * (size + FRAMING_BYTES))
+        return fresh
 
     def handle_lag(self, seconds: float) -> None:
         """Datagrams have waited this long in the socket."""
@@ -58,7 +65,7 @@ class LiveStream:
         if data.packets > limits.MAX_LIVE_PACKETS or data.packet_size > limits.MAX_PACKET_SIZE:
             return
         latency, put, stamp = self.welcome.latency, self.playout.put, None
-        for number, packet, repaired in self._recovery.feed(self._unwrap(data.block), data):
+        for number, packet, repaired in self._decoders.feed(self._unwrap(data.block), data):
             if (piece := pieces.parse(packet)) is None:
                 continue
             age = max(0.0, self._clock.age(piece.stamp, now))
@@ -74,52 +81,52 @@ class LiveStream:
         self._clock.handle_stamp(beat.stamp, arrived)
         self._beat, self._airtime = (beat.stamp, arrived), beat.airtime / 1000
         self.playout.settle(self._unwrap(beat.floor[0]), beat.floor[1], now)
-        self._recovery.forget_below(self.playout.cursor)
+        self._decoders.forget_below(self.playout.cursor)
 
     def answer(self, ask: Ask, sequence: int, arrived: float) -> list[Needs]:
         """Copies of the answer, unless the question is for others or is itself a copy."""
-        if sequence == self._window.newest:  # one that was overtaken says nothing about the rest
+        if sequence == self._counter.newest:  # one that was overtaken says nothing about the rest
             waited = min(self.welcome.latency, self._clock.age(ask.stamp, arrived))
             self._longest_wait = max(self._longest_wait, waited)
         question = ask.stamp, ask.block
         if not ask.receivers >> self.welcome.number & 1 or question == self._answered:
             return []
         self._answered, first = question, self._unwrap(ask.block)
-        wants, missing = self._recovery.wants(first, ask.packets)
+        wants, missing = self._decoders.wants(first, ask.packets)
         too_late = first + missing.bit_length() <= self.playout.cursor
         return [Needs(ask.stamp, ask.block, 0 if too_late else wants)] * ask.copies
 
-    def health(self, cookie: bytes | None, now: float) -> Health:
+    def health(self, now: float) -> Health:
         longest_wait, self._longest_wait = self._longest_wait, 0.0
         return Health(
             stamp=self._beat[0],
             held=now - self._beat[1],
-            seen=self._window.newest,
-            heard=self._heard,
-            heard_bytes=self.heard_bytes,
+            seen=self._counter.newest,
+            heard=self._counter.heard,
+            heard_bytes=self._heard_bytes,
             gaps=self._gaps,
             passed=self.playout.passed,
             missed=self.playout.missed,
             repaired=self._repaired,
             repair_delay=self._total_delay / max(1, self._repaired),
             lag=self._lag,
-            cookie=cookie,
+            cookie=self.contact.unicast_cookie(now),
             longest_wait=longest_wait,
         )
 
     def stats(self, now: float, *, ended: bool) -> LiveStats:
-        playout, sent = self.playout, self._window.newest - self._first_sequence
+        playout = self.playout
         if ended:
             playout.release(math.inf)
         return LiveStats(
-            transfer=self._transfer,
+            transfer=self.contact.transfer.hex(),
             ended=ended,
             seconds=round(now - self._started_at, 3),
             datagrams=playout.passed,
             missed=playout.missed,
             bytes=playout.bytes,
             bits_per_second=round(8 * self._speed.read(playout.bytes, now)),
-            loss_before=round(1 - self._heard / sent, 4) if sent else 0.0,
+            loss_before=round(self._counter.loss, 4),
             loss_after=round(playout.missed / max(1, playout.missed + playout.passed), 6),
             airtime=self._airtime,
             repaired=self._repaired,

@@ -1,11 +1,9 @@
 """One block of a live stream at the sender: filled as datagrams come, then repaired in rounds."""
 
 import math
-from collections import deque
 from collections.abc import Collection
 
 from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
-from ncbroadcast.coding.codec import SEEDS
 from ncbroadcast.protocol.live.sender.member import LiveMember
 from ncbroadcast.protocol.live.sender.repair_count import (
     LossModel,
@@ -14,7 +12,8 @@ from ncbroadcast.protocol.live.sender.repair_count import (
     enough_for_each,
 )
 from ncbroadcast.protocol.live.sender.timing import Timing
-from ncbroadcast.protocol.session.membership import copies_for
+from ncbroadcast.protocol.session.mix_queue import MixQueue
+from ncbroadcast.protocol.session.transmitter import copies_for
 from ncbroadcast.wire.messages import Ask, Coded, Data, Needs, Run
 from ncbroadcast.wire.pieces import WRAP, stamp_of
 
@@ -27,10 +26,10 @@ _LIKELY_MISSED = 0.25  # a question, and an answer, is copied until this few are
 
 
 class LiveBlock:
-    """Each round sends coded packets, and then asks what is still needed, while an answer can be of use.
+    """Plans a block's rounds: coded packets, and then a question, for as long as an answer can be of use.
 
     A round does not wait for answers that are lost: what a receiver last said, what it has been sent since
-    and its loss rate give the odds that it is still short. With no answers at all, that is plain FEC.
+    and its loss rate give the chance that it is still short. With no answers at all, that is plain FEC.
     """
 
     def __init__(self, first: int, now: float) -> None:
@@ -38,7 +37,7 @@ class LiveBlock:
         self.packets: list[bytes] = []
         self.opened_at = self.last_at = now
         self.due = math.inf  # of the next round, while a question is open
-        self.mixes: deque[Mix] = deque()
+        self._mixes = MixQueue(first_seed=first)
         self.must_ask = False
         self._short: dict[LiveMember, tuple[int, int]] = {}  # its needs, and the packets sent by then
         self._fec_only: Collection[LossModel] = ()
@@ -49,12 +48,16 @@ class LiveBlock:
         self._encoder: Encoder | None = None
 
     @property
-    def stop(self) -> int:
-        return self.first + len(self.packets)
+    def sending(self) -> bool:
+        return self._mixes.packets > 0
 
     @property
     def finished(self) -> bool:
-        return not (self.mixes or self._short)
+        return not (self.sending or self._short)
+
+    def append(self, packet: bytes, came_at: float) -> None:
+        self.packets.append(packet)
+        self.last_at = came_at
 
     def close(self, asked: list[LiveMember], fec_only: Collection[LossModel], scheme: Scheme | None) -> None:
         """It takes no more packets. With no `scheme`, rounds are RLNC and allow for their own loss."""
@@ -90,29 +93,22 @@ class LiveBlock:
         elif self._plan is None:
             count = max(count, enough_for_all(short, _RISKS[min(rounds_left, len(_RISKS))], room))
         if count:
-            self.mixes.append(Mix((1 << packets) - 1, count))
+            self._mixes.extend([Mix((1 << packets) - 1, count)])
         elif self._plan and wants and room:
-            self.mixes += self._plan.next_round(wants)
-        self._sent += sum(mix.count for mix in self.mixes)
+            self._mixes.extend(self._plan.next_round(wants))
+        self._sent += self._mixes.packets
         if not room or now + timing.round > self.last_at + timing.usable:
             self._short.clear()
         # A question for nobody still follows the repairs, and shows how long they took to arrive.
-        self.must_ask = bool(self._short or self.mixes)
+        self.must_ask = not self.finished
         self._fec_only, self._wants, self.due = (), {}, math.inf
 
     def take(self, budget: int) -> Data:
         """The round's next packets, at most `budget` of them."""
         if self._encoder is None:
             padded = b"".join(packet.ljust(self._size, b"\0") for packet in self.packets)
-            self._encoder, self._seed = Encoder(padded, self._size), self.first
-        recipes: list[tuple[int, int | None]] = []
-        while self.mixes and len(recipes) < budget:
-            mix = self.mixes.popleft()
-            count = min(mix.count, budget - len(recipes))
-            if count < mix.count:
-                self.mixes.appendleft(Mix(mix.members, mix.count - count))
-            recipes += [(mix.members, None if mix.xor else (self._seed + n) % SEEDS) for n in range(count)]
-            self._seed += count
+            self._encoder = Encoder(padded, self._size)
+        recipes = self._mixes.take(budget)
         payloads = self._encoder.encode_each(recipes)
         parts: list[Run | Coded] = [
             (*recipe, payload) for recipe, payload in zip(recipes, payloads, strict=True)
@@ -123,7 +119,7 @@ class LiveBlock:
         """The copies of the question that follows a round."""
         self.must_ask, self.due = False, now + timing.round
         self._asked[stamp_of(now)] = self._sent
-        named = sum(1 << member.welcome.number for member in self._short)
+        named = sum(1 << member.number for member in self._short)
         answers = copies_for([member.feedback_loss for member in self._short], _LIKELY_MISSED)
         ask = Ask(named, self.first % WRAP, len(self.packets), stamp_of(now), answers)
         return [ask] * copies_for([member.loss.rate for member in self._short], _LIKELY_MISSED)

@@ -8,15 +8,15 @@ from statistics import median_low
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.events import LiveStats, Started
-from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.live.sender.member import HealthRecord, LiveMember
 from ncbroadcast.protocol.live.sender.members import FAILING, LiveMembers
 from ncbroadcast.protocol.live.sender.rate_limit import LiveRateLimit
 from ncbroadcast.protocol.live.sender.send_queue import SendQueue
 from ncbroadcast.protocol.live.sender.timing import Timing
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
+from ncbroadcast.protocol.session.transmitter import Transmitter
 from ncbroadcast.protocol.settings import LiveSettings
-from ncbroadcast.protocol.timers import FAREWELLS, STATS_INTERVAL, Backoff, Speedometer
+from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, STATS_INTERVAL, Backoff, RateMeter
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.datagrams import Packet, Writer, overhead
 from ncbroadcast.wire.messages import (
@@ -32,10 +32,12 @@ from ncbroadcast.wire.messages import (
     Welcome,
 )
 
-_EAGER_INTERVAL, _BEAT_INTERVAL = 0.005, 0.1  # at the start, and later: a newcomer waits for one
+_EAGER_INTERVAL, _BEAT_INTERVAL = (
+    0.005,
+    0.1,
+)  # between beats, at the start and later; a newcomer waits for one
 _REVIEW_INTERVAL = 0.1
-_CONTROL_BACKLOG = 256  # requests are ignored while this many answers wait for the socket
-_NOTICE_INTERVAL = 30.0
+_NOTICE_INTERVAL = 30.0  # between warnings of overload
 
 
 class LiveSender(Machine):
@@ -47,36 +49,34 @@ class LiveSender(Machine):
     def __init__(self, settings: LiveSettings, entropy: Callable[[int], bytes], now: float) -> None:
         super().__init__(settings.key)
         self.transfer = entropy(ID_BYTES)
-        self._host = ""
         self._settings = settings
-        self._timing = Timing(settings.latency, hedged=settings.scheme is None)
+        self._timing = Timing(settings.latency, proactive=settings.scheme is None)
         self._members = LiveMembers(self._timing, entropy(32), self.outbox)
         self._send_queue = SendQueue(settings, self._members, self._timing, now)
         self._rate_limit = LiveRateLimit(settings.latency, now, settings.trace)
-        self._writer = Writer(self.transfer, header.SENDER, settings.key)
-        self._outgoing: deque[tuple[Control, Address | None]] = deque()  # None: for everyone
+        self._transmitter = Transmitter(
+            Writer(self.transfer, header.SENDER, settings.key), self._members.destinations
+        )
         self._beats = Backoff(_EAGER_INTERVAL, _BEAT_INTERVAL)
         self._beats.restart(now)
         self._marks = deque([(-math.inf, self._mark)])  # how far the stream had come at each recent beat
-        self._answers = 0  # datagrams to one address, which the others must not count as lost
-        self._wire_bytes, self._speed = 0, Speedometer()
+        self._speed = RateMeter()
         self._started_at = self._review_at = self._notice_at = now
         self._stats_at, self._counted = now + STATS_INTERVAL, (0, 0)
         self._finishing = self._closed = False
-        self.outbox.events.append(Started(self.transfer.hex(), settings.name, settings.title, None))
+        self.outbox.emit(Started(self.transfer.hex(), settings.name, settings.title, None))
         self._review(now)
 
     @property
     def finished(self) -> bool:
-        return self._closed and not self._outgoing
+        return self._closed and not self._transmitter.has_control
 
     @property
     def members(self) -> int:
         return len(self._members.responsive)
 
     def move_to(self, host: str) -> None:
-        """Multicast now comes from this address."""
-        self._host = host
+        self._transmitter.move_to(host)
 
     def publish(self, datagram: bytes, came_at: float, now: float) -> None:
         if not self._finishing:
@@ -90,7 +90,8 @@ class LiveSender(Machine):
         if not self._closed:
             self._closed = self._finishing = True
             self._marks = deque([(-math.inf, self._mark)])  # so that what is still lacking counts as missed
-            self._outgoing += [(self._beat(now), None), (Close("done"), None)] * FAREWELLS
+            for message in (self._beat(now), Close("done")) * LAST_MESSAGE_COPIES:
+                self._transmitter.enqueue(message)
             self._report(now)
 
     def deadline(self) -> float:
@@ -101,42 +102,29 @@ class LiveSender(Machine):
             return
         if now >= self._review_at:
             self._review(now)
-        elif self._members.stale:
-            self._members.regroup()
+        self._members.regroup()
         self._send_queue.advance(now)
-        if self._beats.fires(now) and len(self._outgoing) < _CONTROL_BACKLOG:
+        if self._beats.fires(now) and not self._transmitter.is_backed_up:
             self._marks.append((now, self._mark))
             while self._marks[1][0] < now - self._settings.latency:
                 self._marks.popleft()
-            self._outgoing.append((self._beat(now), None))
+            self._transmitter.enqueue(self._beat(now))
         if self._finishing and self._send_queue.idle:
             self.interrupt(now)
 
     def poll_transmit(self, now: float) -> Transmit | None:
-        destinations = self._members.destinations
-        if self._outgoing:
-            message, address = self._outgoing.popleft()
-            datagrams = self._writer.write(message)
-            if address:
-                destinations, self._answers = (address,), self._answers + 1
-        elif self._closed:
-            return None
-        else:
-            datagrams = [
-                each for message in self._send_queue.poll(now) for each in self._writer.write(message)
-            ]
-        size = sum(map(len, datagrams)) + FRAMING_BYTES * len(datagrams)
-        self._rate_limit.offered += size
-        self._wire_bytes += size * len(destinations)
-        return Transmit(datagrams, destinations) if datagrams else None
+        if self._transmitter.has_control:
+            return self._transmitter.send_control(now)
+        return None if self._closed else self._transmitter.send(self._send_queue.poll(now), now, data=True)
 
     @property
     def _mark(self) -> tuple[int, int]:
+        """How far the stream has come: the next piece's number, and the count of datagrams before it."""
         return self._send_queue.next_piece % pieces.WRAP, self._send_queue.datagrams
 
     @property
     def _airtime(self) -> float:
-        return self._wire_bytes / self._send_queue.bytes if self._send_queue.bytes else 0.0
+        return self._transmitter.wire_bytes / self._send_queue.bytes if self._send_queue.bytes else 0.0
 
     def _beat(self, now: float) -> Beat:
         interval = self._members.health_interval
@@ -145,51 +133,49 @@ class LiveSender(Machine):
     def _handle_packets(
         self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
     ) -> None:
+        out = self._transmitter
         for transfer, party, sequence, message, *_ in () if self._closed else packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello):
-                self._queue(
-                    self._beat(now)._replace(
-                        cookie=self._members.cookies.for_address(source), host=self._host
-                    ),
-                    source,
-                )
+                if not out.is_backed_up:
+                    out.enqueue(out.as_answer(self._beat(now), source), (source,))
             elif transfer != self.transfer or not isinstance(message, Tune | Health | Needs):
-                self.outbox.dropped["not-ours"] += 1
-            elif isinstance(message, Health) and message.seen > self._writer.sequence:
-                self.outbox.dropped["impossible"] += 1
+                self.outbox.drop("not-ours")
+            elif isinstance(message, Health) and message.seen > out.sequence:
+                self.outbox.drop("impossible")
             elif member and sequence <= member.sequence:
-                self.outbox.dropped["repeated"] += 1
-            elif member := member or self._admit(party, message, source, now):
-                member.sequence, member.heard, member.heard_at = sequence, member.heard + 1, now
+                self.outbox.drop("repeated")
+            elif member := member or self._handle_stranger(party, message, source, now):
+                member.handle_feedback(sequence, now)
                 self._handle_feedback(member, message, source, arrived, now)
 
-    def _queue(self, message: Control, address: Address | None = None) -> None:
-        if len(self._outgoing) < _CONTROL_BACKLOG:  # or else it will ask again
-            self._outgoing.append((message, address))
+    def _reply(self, message: Control) -> None:
+        if not self._transmitter.is_backed_up:  # if it is, the receiver will ask again
+            self._transmitter.enqueue(message)
 
-    def _admit(self, party: bytes, message: Control, source: Address, now: float) -> LiveMember | None:
-        settings, numbers = self._settings, self._members.numbers
+    def _handle_stranger(
+        self, party: bytes, message: Control, source: Address, now: float
+    ) -> LiveMember | None:
         if not isinstance(message, Tune):  # it was forgotten during a silence, and must join again
-            self._queue(Roster(dismissed=((party, Status.TIMEOUT),)))
-        elif numbers.exhausted:
-            self.outbox.dropped["crowded"] += 1
-        else:
+            self._reply(Roster(dismissed=((party, Status.TIMEOUT),)))
+            return None
+        settings = self._settings
+        packet_size = message.largest - overhead(limits.MAX_LIVE_PACKETS, sealed=settings.key is not None)
+
+        def new_member(number: int) -> LiveMember:
             self._send_queue.close_block()  # it has not heard the start of this one
-            welcome = Welcome(
-                party, numbers.take(), settings.latency, self._mark, 0, settings.name, settings.title
-            )
-            headers = overhead(limits.MAX_LIVE_PACKETS, sealed=settings.key is not None)
-            self._members.add(LiveMember(welcome, message.name, message.largest - headers, source, now))
-        return self._members.by_party.get(party)
+            welcome = Welcome(party, number, settings.latency, self._mark, 0, settings.name, settings.title)
+            return LiveMember(welcome, message.name, packet_size, source, now)
+
+        return self._members.admit(new_member)
 
     def _handle_feedback(
         self, member: LiveMember, message: Tune | Health | Needs, source: Address, arrived: float, now: float
     ) -> None:
         if not isinstance(message, Needs):
-            self._members.locate(member, message.cookie, source)
+            self._members.destinations.locate(member, source, message.cookie)
         if isinstance(message, Tune):
-            self._queue(member.welcome._replace(stamp=pieces.stamp_of(now)))
+            self._reply(member.welcome._replace(stamp=pieces.stamp_of(now)))
             return
         waited = pieces.difference(pieces.stamp_of(arrived), message.stamp) / 1e6
         round_trip = max(0.0, waited - (message.held if isinstance(message, Health) else 0.0))
@@ -197,42 +183,47 @@ class LiveSender(Machine):
         if not member.lagging:
             self._timing.jitters.add(max(0.0, round_trip - member.recent_round_trip), now)
         if isinstance(message, Health):
-            sent, joined = message.seen - self._answers, not member.confirmed
-            member.handle_reading(HealthRecord(message, sent, arrived - waited, arrived, round_trip))
+            sent, joined = self._transmitter.sent_to_all(message.seen), not member.confirmed
+            member.handle_health(HealthRecord(message, sent, arrived - waited, arrived, round_trip))
             if not member.lagging:
                 self._timing.waits.add(message.longest_wait, now)
             if joined:
                 self._members.announce(member, "joined")
             if message.leaving:
-                self._members.remove(member, "left", "it was stopped")
+                self._members.remove(member, "it was stopped")
         else:
             self._timing.responses.add(round_trip + now - arrived, now)
             if block := self._send_queue.blocks.get(message.block):
                 block.handle_needs(member, message)
 
     def _review(self, now: float) -> None:
+        """The periodic work: who is served, the rate, the timing of blocks, and the statistics."""
         self._review_at = now + _REVIEW_INTERVAL
-        audience, rate_limit, queue = self._members, self._rate_limit, self._send_queue
-        audience.review(now)
-        rate_limit.offered, queue.expired_bytes = rate_limit.offered + queue.expired_bytes, 0
+        members, queue = self._members, self._send_queue
+        members.review(now)
+        members.regroup()
         if not self._settings.fixed_rate:
-            rate_limit.update([each for each in audience.responsive if not each.lagging], now)
-        queue.rate = min(rate_limit.cap, (self._settings.rate or math.inf) / 8 / len(audience.destinations))
-        longest = max((each.round_trip for each in audience.asked), default=None)
-        lag = median_low([each.lag for each in audience.responsive] or [0.0])
+            offered = self._transmitter.total_bytes + queue.expired_bytes
+            self._rate_limit.update([each for each in members.responsive if not each.lagging], offered, now)
+        allowed = (self._settings.rate or math.inf) / 8 / len(members.destinations.everyone)
+        queue.limit_rate(min(self._rate_limit.cap, allowed))
+        longest = max((each.round_trip for each in members.asked), default=None)
+        lag = median_low([each.read_lag for each in members.responsive] or [0.0])
         self._timing.update(longest, lag, now, capped=queue.rate < math.inf)
-        if rate_limit.cap < math.inf:  # what it sheds may be only a trial, so it says so itself
-            self._counted = queue.datagrams, queue.shed
-        if now >= self._stats_at:
+        stats_due = now >= self._stats_at
+        self._warn_of_overload(now, due=stats_due)
+        if stats_due:
             self._stats_at += STATS_INTERVAL * (1 + (now - self._stats_at) // STATS_INTERVAL)
-            self._warn_of_overload(now)
             self._report(now)
 
-    def _warn_of_overload(self, now: float) -> None:
+    def _warn_of_overload(self, now: float, *, due: bool) -> None:
         queue, (datagrams, shed) = self._send_queue, self._counted
-        self._counted = queue.datagrams, queue.shed
-        shedding = queue.shed - shed > FAILING * (queue.datagrams - datagrams)
-        if now < self._notice_at or not (shedding or self._rate_limit.overloaded):
+        # What the rate limit sheds may be only a trial, so it is not counted. The limit says when it is not.
+        limited = self._rate_limit.cap < math.inf
+        if due or limited:
+            self._counted = queue.datagrams, queue.shed
+        shedding = not limited and queue.shed - shed > FAILING * (queue.datagrams - datagrams)
+        if not due or now < self._notice_at or not (shedding or self._rate_limit.overloaded):
             return
         self._notice_at, rate = now + _NOTICE_INTERVAL, f"{8e-6 * queue.rate:.3g} Mbit/s"
         if self._rate_limit.overloaded:
@@ -248,7 +239,7 @@ class LiveSender(Machine):
     def _report(self, now: float) -> None:
         queue, peers = self._send_queue, tuple(each.describe() for each in self._members.confirmed)
         repaired = sum(peer.repaired for peer in peers)
-        self.outbox.events.append(
+        self.outbox.emit(
             LiveStats(
                 transfer=self.transfer.hex(),
                 ended=self._closed,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ncbroadcast.events import LivePeer
 from ncbroadcast.protocol.live.sender.repair_count import LossModel
 from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.session.parties import Party
 from ncbroadcast.wire.messages import Health, Welcome
 
 _MEMORY = 1000  # packets over which loss is averaged
@@ -15,10 +16,17 @@ _FIRST_GUESS, _GUESS_WEIGHT = 0.2, 3  # a loss rate, worth so many packets
 _SURPRISE = 4  # standard deviations: past this the loss has changed, and its history is forgotten
 _CHANCE_CORRELATION = 0.07  # what independent losses can show over that many packets
 _SAMPLE_SECONDS, _SAMPLE_PACKETS = 0.45, 40  # the least that says anything about the link
-_READINGS = 12
+_RECORDS = 12
+_FAILURES = 3  # samples in a row, which one outage does not spoil; just after a suspension, one is enough
+_FIRST_SUSPENSION, _LONGEST_SUSPENSION = (
+    4.0,
+    120.0,
+)  # before repairs are tried again on one that they did not help
 
 
 class HealthRecord(NamedTuple):
+    """One report of health, and when its parts happened."""
+
     health: Health
     sent: int  # datagrams that it could have heard
     sent_at: float  # of the beat that it echoes
@@ -35,54 +43,81 @@ class LinkSample(NamedTuple):
     queue: float  # seconds that the round trip stayed above its least
 
 
-class LiveMember:
+class LiveMember(Party):
+    """Estimates one receiver's loss and round trip from its reports, and keeps its standing."""
+
     def __init__(self, welcome: Welcome, name: str, packet_size: int, address: Address, now: float) -> None:
-        self.welcome, self.name, self.packet_size, self.address = welcome, name, packet_size, address
-        self.unicast = False
-        self.heard_at = now
-        self.sequence = self.heard = 0  # the newest of its datagrams, and how many have come
+        super().__init__(welcome.party, welcome.number, name, address, now)
+        self.welcome, self.packet_size = welcome, packet_size
         self.loss = LossModel(_FIRST_GUESS)
-        self.round_trip, self.least_round_trip = 0.0, math.inf
+        self.round_trip = 0.0
         self.recent_round_trip = math.inf  # the least of the last few seconds
-        self.quiet = self.lagging = False
-        self.failures = 0  # samples in a row in which it missed much, and most did not
-        self.rest, self.rest_until = 0.0, -math.inf  # while lagging
-        self._readings: deque[HealthRecord] = deque(maxlen=_READINGS)
+        self.quiet = False  # it has missed several reports
+        self.lagging = False  # repairs would cost everyone, and not help it
+        self._least_round_trip = math.inf
+        self._heard = 0  # of its datagrams
+        self._failures = 0  # samples in a row in which it missed much, and most did not
+        self._suspension, self._suspended_until = 0.0, -math.inf  # of its repairs
+        self._records: deque[HealthRecord] = deque(maxlen=_RECORDS)
         self._round_trips: deque[float] = deque(maxlen=5)
-        self._sent = self._lost = self._runs = 0.0
+        self._sent = self._lost = self._runs = 0.0  # these decay
         self._total_sent = self._total_lost = 0
 
     @property
     def confirmed(self) -> bool:
-        return bool(self._readings)
+        """Whether a report has proved that it hears us."""
+        return bool(self._records)
 
     @property
-    def lag(self) -> float:
-        return self._readings[-1].health.lag
+    def read_lag(self) -> float:
+        """How long datagrams wait in its socket."""
+        return self._records[-1].health.lag
 
     @property
     def feedback_loss(self) -> float:
-        return 1 - self.heard / self.sequence if self.sequence else 0.0
+        return 1 - self._heard / self.sequence if self.sequence else 0.0
+
+    def handle_feedback(self, sequence: int, now: float) -> None:
+        self.handle_datagram(sequence)
+        self.heard_at = now
+        self._heard += 1
+
+    def check_silence(self, allowed: float, now: float) -> None:
+        self.quiet = now - self.heard_at > allowed + self.round_trip
+
+    def count_sample(self, *, failed: bool, now: float) -> None:
+        self._failures = self._failures + 1 if failed and now >= self._suspended_until else 0
+
+    def update_lagging(self, least_delivery: float, now: float) -> None:
+        on_probation = now < self._suspended_until + _FIRST_SUSPENSION
+        if self._failures >= (1 if on_probation else _FAILURES):
+            self._suspension = min(_LONGEST_SUSPENSION, max(_FIRST_SUSPENSION, 3 * self._suspension))
+            self._failures, self._suspended_until = 0, now + self._suspension
+        self.lagging = now < self._suspended_until or 1 - self.loss.rate < least_delivery
+
+    def accept_longer_path(self) -> None:
+        """Its recent delay has turned out to be the path's own, and no queue."""
+        self._least_round_trip = self.recent_round_trip
 
     def handle_round_trip(self, seconds: float) -> None:
         self._round_trips.append(seconds)
         self.round_trip = median_low(self._round_trips)
-        self.least_round_trip = min(self.least_round_trip, seconds)
+        self._least_round_trip = min(self._least_round_trip, seconds)
 
-    def handle_reading(self, reading: HealthRecord) -> None:
-        if self._readings and (sent := reading.sent - self._readings[-1].sent) > 0:
-            new, old = reading.health, self._readings[-1].health
+    def handle_health(self, record: HealthRecord) -> None:
+        if self._records and (sent := record.sent - self._records[-1].sent) > 0:
+            new, old = record.health, self._records[-1].health
             lost = min(sent, max(0, sent - (new.heard - old.heard)))
             self._count(sent, lost, min(lost, max(0, new.gaps - old.gaps)))
-        self._readings.append(reading)
-        self.recent_round_trip = min(each.round_trip for each in self._readings)
+        self._records.append(record)
+        self.recent_round_trip = min(each.round_trip for each in self._records)
 
     def sample(self, since: float) -> LinkSample | None:
-        """Of what was sent from a time on, if that is enough to tell."""
-        readings = [each for each in self._readings if each.sent_at >= since]
-        if not readings:
+        """Covers what was sent from a time on. None if that is too little to tell."""
+        records = [each for each in self._records if each.sent_at >= since]
+        if not records:
             return None
-        first, last = readings[0], readings[-1]
+        first, last = records[0], records[-1]
         seconds, sent = last.arrived - first.arrived, last.sent - first.sent
         if seconds < _SAMPLE_SECONDS or sent < _SAMPLE_PACKETS:
             return None
@@ -92,11 +127,11 @@ class LiveMember:
             delivery=min(sent, max(1, new.heard - old.heard)) / sent,
             rate=max(1, new.heard_bytes - old.heard_bytes) / seconds,
             missed=missed / max(1, missed + new.passed - old.passed),
-            queue=min(each.round_trip for each in readings) - self.least_round_trip,
+            queue=min(each.round_trip for each in records) - self._least_round_trip,
         )
 
     def describe(self) -> LivePeer:
-        health = self._readings[-1].health
+        health = self._records[-1].health
         return LivePeer(
             name=self.name,
             address=self.address[0],
@@ -122,5 +157,5 @@ class LiveMember:
         correlation = 1 - (self._runs + 1) / (self._lost + 1) / (1 - rate)
         correlation = max(0.0, correlation - _CHANCE_CORRELATION * (1 - correlation))
         burstiness = (1 + correlation) / (1 - correlation)
-        # Rounded, so that receivers that are alike share their arithmetic.
+        # Rounded, so that receivers that are alike share cached results.
         self.loss = LossModel(min(0.99, float(f"{rate:.2g}")), float(f"{burstiness:.2g}"))

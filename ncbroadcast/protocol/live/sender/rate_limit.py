@@ -29,7 +29,6 @@ class LiveRateLimit:
     def __init__(self, latency: float, now: float, trace: Trace | None) -> None:
         self.cap = math.inf  # bytes a second
         self.overloaded = False  # whether the stream does not fit the capacity
-        self.offered = 0  # bytes so far that were sent, or that the socket did not take in time
         self._latency, self._trace = latency, trace
         self._since, self._offered_since = now, 0
         self._trial: tuple[LinkSample, float] | None = None  # what led to it, and the rate then offered
@@ -40,7 +39,8 @@ class LiveRateLimit:
         self._failures = 0  # samples in a row that looked congested
         self._rest, self._rest_until = _FIRST_REST, now
 
-    def update(self, members: list[LiveMember], now: float) -> None:
+    def update(self, members: list[LiveMember], offered_bytes: int, now: float) -> None:
+        """`offered_bytes` is all that has been sent so far, or that the socket did not take in time."""
         samples = [sample for member in members if (sample := member.sample(self._since))]
         if not members:
             self._lift()
@@ -48,12 +48,12 @@ class LiveRateLimit:
             return
         delivery, rate, missed, queue = zip(*samples, strict=True)
         typical = LinkSample(median_high(delivery), median_high(rate), median_low(missed), median_low(queue))
-        offered = (self.offered - self._offered_since) / (now - self._since)
-        self._since, self._offered_since = now, self.offered
+        offered = (offered_bytes - self._offered_since) / (now - self._since)
+        self._since, self._offered_since = now, offered_bytes
         if self._trial:
             if not self._has_drained(self._trial[0], typical):  # the delay that remains is the path's own
                 for member in members:
-                    member.least_round_trip = member.recent_round_trip
+                    member.accept_longer_path()
             self._end_trial(*self._trial, typical, now)
         elif self._capacity:
             self._steer(self._capacity, typical, offered)

@@ -22,15 +22,18 @@ _PACKET_OVERHEAD = FRAMING_BYTES + overhead(1, sealed=False)
 
 
 class SendQueue:
-    """New packets go before repairs, and older blocks before newer ones. Nothing outlives its budget."""
+    """Cuts datagrams into blocks, and paces their packets and repairs. What misses its budget is dropped.
 
-    def __init__(self, settings: LiveSettings, audience: LiveMembers, timing: Timing, now: float) -> None:
+    New packets go before repairs, and older blocks before newer ones.
+    """
+
+    def __init__(self, settings: LiveSettings, members: LiveMembers, timing: Timing, now: float) -> None:
         self.next_piece = _FIRST_PIECE
         self.datagrams = self.bytes = self.shed = 0
         self.expired_bytes = 0  # that the socket did not take in time
         self.rate = math.inf  # bytes a second, for each copy
         self.blocks: dict[int, LiveBlock] = {}  # closed, by their numbers on the wire
-        self._settings, self._members, self._timing = settings, audience, timing
+        self._settings, self._members, self._timing = settings, members, timing
         self._filling: LiveBlock | None = None
         self._unsent: deque[tuple[LiveBlock, int, float]] = deque()  # each packet's index, and when it came
         self._unsent_bytes = 0
@@ -39,6 +42,9 @@ class SendQueue:
     @property
     def idle(self) -> bool:
         return not (self._filling or self.blocks or self._unsent)
+
+    def limit_rate(self, rate: float) -> None:
+        self.rate = rate
 
     def add(self, datagram: bytes, came_at: float, now: float) -> None:
         self.datagrams += 1
@@ -52,15 +58,16 @@ class SendQueue:
             block = self._filling = self._filling or LiveBlock(self.next_piece, came_at)
             self._unsent.append((block, len(block.packets), came_at))
             self._unsent_bytes += len(packet) + _PACKET_OVERHEAD
-            block.packets.append(packet)
-            block.last_at, self.next_piece = came_at, self.next_piece + 1
+            block.append(packet, came_at)
+            self.next_piece += 1
             if len(block.packets) == self._settings.block_packets:
                 self.close_block()
 
     def close_block(self) -> None:
         if block := self._filling:
             block.close(self._members.asked, self._members.fec_only, self._settings.scheme)
-            self._filling, self.blocks[block.first % pieces.WRAP] = None, block
+            self.blocks[block.first % pieces.WRAP] = block
+            self._filling = None
 
     def advance(self, now: float) -> None:
         if self._filling and now >= self._filling.opened_at + self._timing.fill:
@@ -79,7 +86,7 @@ class SendQueue:
         for block in self.blocks.values():
             if self._is_sent(block):
                 soonest = min(
-                    soonest, self._ready_at if block.mixes else 0.0 if block.must_ask else block.due
+                    soonest, self._ready_at if block.sending else 0.0 if block.must_ask else block.due
                 )
         return min(soonest, self._new_at) if self._unsent else soonest
 
@@ -90,18 +97,18 @@ class SendQueue:
             budget -= 1
             yield self._paced(self._pop_unsent(), now)
         for block in self.blocks.values():
-            while block.mixes and budget and now >= self._ready_at:
+            while block.sending and budget and now >= self._ready_at:
                 repairs = block.take(budget if self.rate == math.inf else 1)
                 budget -= len(repairs.parts)
                 yield self._paced(repairs, now)
-            if block.must_ask and not block.mixes:
+            if block.must_ask and not block.sending:
                 yield from block.ask(self._timing, now)
 
     @property
     def _new_at(self) -> float:
         """When the oldest unsent packet may leave."""
         block, _, came_at = self._unsent[0]
-        return max(self._ready_at, came_at + self._timing.gather * (block is self._filling))
+        return max(self._ready_at, came_at + (self._timing.gather if block is self._filling else 0))
 
     def _is_sent(self, block: LiveBlock) -> bool:
         return not self._unsent or self._unsent[0][0].first > block.first

@@ -44,13 +44,13 @@ class RecentSamples:
 class Timing:
     """Sets how long a block fills. Longer blocks need less repair, but leave time for fewer rounds."""
 
-    def __init__(self, latency: float, *, hedged: bool) -> None:
+    def __init__(self, latency: float, *, proactive: bool) -> None:
         self.latency = latency
         self.round = _SHORTEST_ROUND  # from a question to nearly all of its answers
         self.usable = latency  # after a datagram came, the time in which a repair may still leave
         self.fill = _SHORTEST_FILL * latency  # for which a block takes new datagrams
         self.gather = 0.0  # for which new packets wait to leave together
-        self._rounds = _PROACTIVE if hedged else _PLANNED
+        self._rounds = _PROACTIVE if proactive else _PLANNED
         self.askable = self._rounds.longest * latency  # a receiver with a shorter round trip is asked
         self.responses = RecentSamples()  # from a question to each answer
         self.jitters = RecentSamples()  # how far round trips were above their least; a repair may be as late

@@ -14,13 +14,15 @@ from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.block.sketch import Sketch
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, MAX_PRIMED, Digests
 
-_LEAST_PACKETS = 4  # of a block that may be there: fewer are not worth a sketch
-_WORTH_PATCHING = 0.9  # of the cost of the whole block
+_LEAST_PACKETS = 4  # an older copy with fewer is not worth a sketch
+_WORTH_PATCHING = 0.9  # a patch must cost under this share of the whole block
 _AHEAD = 64  # blocks past the first that awaits a search, for which sketches are asked for
-_SKIPPED_SHARE = 1 / 4  # of a run in which nothing was found: so much more is taken whole, unseen
+_SKIPPED_SHARE = 1 / 4  # after n blocks with no match, the search skips the next n/4
 
 
-class Verdicts(Protocol):
+class DeltaListener(Protocol):
+    """Runs the search's jobs, and is told what each block turns out to be."""
+
     def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None: ...
 
     def handle_kept(self, index: int, digest: bytes) -> None: ...
@@ -30,19 +32,19 @@ class Verdicts(Protocol):
     def handle_absent(self, first: int, stop: int) -> None: ...
 
 
-class Reuse:
-    """A block that may be on the disk is undecided, until it is kept, found, or known to be absent.
+class DeltaSearch:
+    """Decides, for each block that may be on the disk, whether it is. Until then the block is `undecided`.
 
     unchecked  -> kept         it has the sender's digest where it lies
     unchecked  -> unsearched   it has not, and there is an older copy to search
-    unsearched -> found        its sketch shows enough of it to be there; it is `primed` until it is whole
+    unsearched -> found        its sketch shows enough of it to be there; it is `primed` until it is complete
     either     -> absent       otherwise
     """
 
-    def __init__(self, layout: Layout, sink: Sink, verdicts: Verdicts) -> None:
+    def __init__(self, layout: Layout, sink: Sink, listener: DeltaListener) -> None:
         self.undecided = Ranges()
         self.primed: dict[int, Found] = {}
-        self._layout, self._sink, self._verdicts = layout, sink, verdicts
+        self._layout, self._sink, self._listener = layout, sink, listener
         self._search = Search(layout)
         self._unchecked, self._unsearched = Ranges(), Ranges()
         self._searchable = Ranges([(layout.manifest_blocks, layout.blocks)])  # until the disk has been seen
@@ -68,14 +70,14 @@ class Reuse:
         return [index for index in islice(self._unsearched.members(), _AHEAD) if index not in self._sketches]
 
     def takes_sketch(self, index: int) -> bool:
-        """Also one that another receiver asked for first, so that it is sent once."""
+        """A sketch that another receiver asked for first is taken too, so that it is sent only once."""
         return index in self._searchable and index not in self._sketches
 
     def takes_block(self, index: int) -> bool:
         return index in self.undecided and index not in self._checking
 
     def plan(self, on_disk: Ranges, similar: Ranges) -> None:
-        """Both are bytes of content."""
+        """`on_disk` is the content that may be in place, and `similar` that which has an older copy."""
         layout, before, self._searchable = self._layout, self._searchable, Ranges()
         capacity, first = layout.capacity, layout.manifest_blocks
         self._unchecked = Ranges(layout.blocks_within(*run) for run in on_disk)
@@ -90,7 +92,7 @@ class Reuse:
         self._sketches = {index: each for index, each in self._sketches.items() if index in self._searchable}
 
     def forget(self, first: int, stop: int) -> None:
-        """These blocks are had, or are to be had whole."""
+        """These blocks are complete, or must come from the sender."""
         for each in (self.undecided, self._unchecked, self._unsearched, self._searchable):
             each.remove(first, stop)
         for held in (self._sketches, self.primed):
@@ -103,7 +105,7 @@ class Reuse:
                 self._unchecked.remove(index, index + 1)
                 self._checking.add(index)
                 digest = message.digests[at : at + DIGEST_BYTES]
-                self._verdicts.submit(
+                self._listener.submit(
                     partial(self._adopt, index, digest), partial(self._checked, index, digest)
                 )
 
@@ -113,7 +115,7 @@ class Reuse:
         if len(self._sketches) > limits.MAX_SKETCHES:
             del self._sketches[max(self._sketches)]
 
-    def settled(self, first: int, stop: int) -> list[tuple[int, int]]:
+    def unclaimed(self, first: int, stop: int) -> list[tuple[int, int]]:
         """The runs of undecided blocks in a range that no job is about to keep."""
         runs = Ranges(self.undecided.within(first, stop))
         for index in self._checking:
@@ -129,7 +131,7 @@ class Reuse:
             self._unsearched.remove(index, index + 1)
             self._searching += 1
             sketch = self._sketches[index]
-            self._verdicts.submit(partial(self._find, index, sketch), partial(self._searched, index, sketch))
+            self._listener.submit(partial(self._find, index, sketch), partial(self._searched, index, sketch))
 
     def _adopt(self, index: int, digest: bytes) -> bool:
         return self._sink.adopt(*self._layout.span(index), lambda data: digest_of(index, data) == digest)
@@ -137,7 +139,7 @@ class Reuse:
     def _checked(self, index: int, digest: bytes, kept: bool) -> None:
         self._checking.remove(index)
         if kept:
-            self._verdicts.handle_kept(index, digest)
+            self._listener.handle_kept(index, digest)
         elif index in self._searchable:
             self._unsearched.add(index, index + 1)
         else:
@@ -151,20 +153,18 @@ class Reuse:
         if index not in self.undecided:
             return
         lacking = len(found.data) - found.right_bytes
-        if lacking < _WORTH_PATCHING * min(sketch.packed_bytes, len(found.data)):
+        if lacking < _WORTH_PATCHING * min(sketch.compressed_bytes, len(found.data)):
             self.forget(index, index + 1)
             self.primed[index] = found
-            self._verdicts.handle_found(index, found)
+            self._listener.handle_found(index, found)
             return
         start, stop = self._fruitless
-        start = start if start <= index <= stop else index
-        self._fruitless = (
-            start,
-            max(stop * (start < index), index + 1 + int((index - start) * _SKIPPED_SHARE)),
-        )
-        for run in self.settled(index, self._fruitless[1]):
+        if not start < index <= stop:
+            start = stop = index
+        self._fruitless = start, max(stop, index + 1 + int((index - start) * _SKIPPED_SHARE))
+        for run in self.unclaimed(index, self._fruitless[1]):
             self._give_up(*run)
 
     def _give_up(self, first: int, stop: int) -> None:
         self.forget(first, stop)
-        self._verdicts.handle_absent(first, stop)
+        self._listener.handle_absent(first, stop)

@@ -4,107 +4,122 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
+from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.transfer_mode import TransferMode
-from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.block.forms import ANNEX, INDEXES
+from ncbroadcast.wire.block.ids import ANNEX, BlockId, BlockSet
+from ncbroadcast.wire.capabilities import Capability
 
-_FEW_MEMBERS = 32  # for fewer, it is worked out afresh after every report
+_FEW_MEMBERS = 32  # for fewer, the demand is worked out afresh after every report
 _SECONDS_PER_MEMBER = 20e-6  # for more, no oftener than this: otherwise n reports would cost n squared
-_PATIENCE = 1.0  # seconds that a patch waits for members that are still searching their disks
+_PATCH_DELAY = 1.0  # seconds that a patch waits for members that are still searching their disks
 _TRAILING_WINDOWS = 4  # one that is further behind than this is not waited for
 
 
-class Order(NamedTuple):
-    """What those who want an item have in common. The rest get it afterwards, in a form of their own."""
+class CommonForm(NamedTuple):
+    """The form that suits those who want a block. Anyone else gets it afterwards, in a form of their own."""
 
     width: int
-    plain_only: bool  # one is of the first release
-    patch: bool  # each holds a part of it, so they are asked what they lack
+    basic_only: bool  # one of them takes no other form
+    patch: bool  # each holds a part of it, so they are asked what they lack before any is sent
 
 
 class Demand:
-    def __init__(self, mode: TransferMode) -> None:
-        self.takers: list[Member] = []
-        self.wanted = Ranges()  # by any of the takers
-        self.wanted_plain = Ranges()  # by those of them that take no other form
-        self.room = 0  # for blocks in flight, at the fullest of them
-        self.floor = 0  # every member has stored the blocks below it
-        self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
-        self.stale = True  # set when a member has reported or changed its standing
-        self._mode = mode
-        self._fresh_until = -math.inf
-        self._held_patch, self._held_since, self._released = 0, 0.0, 0
+    """Sums up the members' reports for the schedule, and caches the sum until it is invalidated."""
 
-    def expire(self) -> None:
-        self.stale, self._fresh_until = True, -math.inf
+    def __init__(self, mode: TransferMode) -> None:
+        self.ready: list[Member] = []  # those that have room for new blocks
+        self.wanted = BlockSet()  # by any of them
+        self.wanted_in_full = BlockSet()  # by those of them that cannot be told that a block is zeros
+        self.room = 0  # for blocks in flight, at the fullest of them
+        self.floor = 0  # every required member has stored the blocks below it
+        self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
+        self._mode, self._layout = mode, mode.layout
+        self._metadata = BlockSet([(0, mode.layout.manifest_blocks)])
+        self._metadata.add(ANNEX)
+        self._stale, self._cached_until = True, -math.inf
+        self._held_patch, self._held_since, self._released_until = 0, 0.0, 0
+
+    def invalidate(self, *, at_once: bool = False) -> None:
+        """A member has reported, or its standing has changed."""
+        self._stale = True
+        if at_once:
+            self._cached_until = -math.inf
 
     def refresh(self, members: Collection[Member], now: float) -> None:
-        if now < self._fresh_until or not self.stale:
+        if now < self._cached_until or not self._stale:
             return
-        self.stale = False
+        self._stale = False
         if len(members) >= _FEW_MEMBERS:
-            self._fresh_until = now + len(members) * _SECONDS_PER_MEMBER
-        self.takers = self._find_takers([member for member in members if member.active])
-        gate = self._find_gate(now)
-        counted = [member for member in self.takers if not member.guest and member.report.wanted]
-        runs = {run for member in counted or self.takers for run in _wants(member, gate)}
-        # Without these a guest could use nothing of what the others are sent.
-        for essentials in (0, self._mode.layout.manifest_blocks), (ANNEX, ANNEX + 1):
-            guests = (member for member in self.takers if member.guest)
-            runs.update(run for member in guests for run in member.report.wanted.within(*essentials))
-        self.wanted = Ranges(sorted(runs))
-        old = (member for member in self.takers if not member.level)
-        self.wanted_plain = Ranges(sorted({run for member in old for run in member.report.wanted}))
-        layout = self._mode.layout
-        backlog = max((member.report.backlog for member in self.takers), default=0)
-        self.room = layout.window - min(backlog, layout.full_backlog)
-        self.floor = min((member.report.floor for member in members if not member.guest), default=self.floor)
+            self._cached_until = now + len(members) * _SECONDS_PER_MEMBER
+        ready = self.ready = self._find_ready([member for member in members if member.active])
+        first_held = self._first_held_patch(now)
+        wanting = [member for member in ready if member.report.wanted]
+        served = dict.fromkeys(guests.required_or_all(wanting))
+        # Without the manifest and the annex, a guest could use nothing of what the others are sent.
+        self.wanted = BlockSet.union(
+            _wanted_now(each, first_held) if each in served else each.report.wanted & self._metadata
+            for each in wanting
+        )
+        self.wanted_in_full = BlockSet.union(
+            each.report.wanted for each in wanting if not each.can(Capability.ZERO_LISTS)
+        )
+        backlog = max((member.report.backlog for member in ready), default=0)
+        self.room = self._layout.window - min(backlog, self._layout.full_backlog)
+        self.floor = min((member.report.floor for member in guests.required(members)), default=self.floor)
         self.anyone_idle = not all(member.report.wanted for member in members)
 
-    def order_for(self, item: int) -> Order | None:
-        wanting = [member for member in self.takers if item in member.report.wanted]
+    def wanting(self, block: BlockId) -> list[Member]:
+        return [member for member in self.ready if block in member.report.wanted]
+
+    def form_for(self, block: BlockId) -> CommonForm | None:
+        """None if nobody wants it any more: a crowd's cached demand may be older than its reports."""
+        wanting = self.wanting(block)
         if not (voters := [member for member in wanting if not member.late] or wanting):
             return None
-        plain_only = item < INDEXES and not all(member.level for member in voters)
-        width = 0 if plain_only else max(member.width for member in voters)
-        return Order(width, plain_only, all(item in member.report.primed for member in voters))
+        basic_only = block.is_data and not all(member.can(Capability.FORMS) for member in voters)
+        width = 0 if basic_only else max(member.width for member in voters)
+        patch = block.is_data and all(block.position in member.report.primed for member in voters)
+        return CommonForm(width, basic_only, patch)
 
-    def _find_gate(self, now: float) -> float:
+    def withdraw(self, block: BlockId) -> None:
+        self.wanted.remove(block)
+
+    def _first_held_patch(self, now: float) -> float:
         """Patches from this block on wait, so that one repair serves all who turn out to need it."""
-        first = min((min(each.report.primed) for each in self.takers if each.report.primed), default=None)
+        first = min((min(each.report.primed) for each in self.ready if each.report.primed), default=None)
         if first is None:
             return math.inf
         if first != self._held_patch:
             self._held_patch, self._held_since = first, now
-        window = self._mode.layout.window
-        if now - self._held_since > _PATIENCE:
-            self._released = first + window
-        undecided = (each.report.undecided for each in self.takers if not each.guest)
+        window = self._layout.window
+        if now - self._held_since > _PATCH_DELAY:
+            self._released_until = first + window
+        undecided = (each.report.undecided for each in guests.required(self.ready))
         near = [each for each in undecided if each is not None and each > first - _TRAILING_WINDOWS * window]
-        return max(self._released, min(near, default=math.inf))
+        return max(self._released_until, min(near, default=math.inf))
 
-    def _find_takers(self, active: list[Member]) -> list[Member]:
+    def _find_ready(self, active: list[Member]) -> list[Member]:
         """Those whose disks have room, unless it is better to wait for those that have none.
 
         A block that one member skips has to be sent again, so the sender waits while that costs little:
         while most disks still have work. It goes on once half of them are about to run dry.
         """
-        layout = self._mode.layout
+        layout = self._layout
         # A member stores nothing before it has the manifest, so waiting would never give it room.
         starting = [member for member in active if member.report.floor < layout.manifest_blocks]
         storing = [member for member in active if member.report.floor >= layout.manifest_blocks]
         backlogs = [member.report.backlog for member in storing if member.report.wanted]
         any_full = max(backlogs, default=0) > layout.full_backlog
         running_dry = sum(backlog <= layout.low_backlog for backlog in backlogs)
-        if any_full and 2 * running_dry < len(backlogs) and self._mode.rereadable:
+        if any_full and 2 * running_dry < len(backlogs) and self._mode.can_catch_up:
             return starting
         return starting + [member for member in storing if member.report.backlog <= layout.full_backlog]
 
 
-def _wants(member: Member, gate: float) -> Ranges:
-    held = [index for index in member.report.primed if index >= gate]
-    wanted = Ranges(member.report.wanted) if held else member.report.wanted
+def _wanted_now(member: Member, first_held: float) -> BlockSet:
+    held = [index for index in member.report.primed if index >= first_held]
+    wanted = BlockSet(member.report.wanted) if held else member.report.wanted
     for index in held:
-        wanted.remove(index, index + 1)
+        wanted.remove(BlockId(index))
     return wanted

@@ -1,42 +1,45 @@
 """Which digests to send: those that receivers ask for, and when signing, those of each block that opens."""
 
-from collections.abc import Iterator
-from itertools import islice
-
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader
-from ncbroadcast.wire.block.forms import INDEXES
-from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests, Report
+from ncbroadcast.protocol.session.transmitter import Transmitter
+from ncbroadcast.wire.block.ids import BlockId
+from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Report
 
 _MOST_REQUESTS = 256
-_EARLIER, _COPIES = 2, 2  # of an opening block's digest: with them, few receivers ever need to ask
+_EARLIER = 2  # a new block's digest is sent with so many before it, and so many times: few then need to ask
+_COPIES = 2
 
 
 class DigestSender:
-    def __init__(self, reader: BlockReader) -> None:
-        self._blocks = reader
+    """Collects receivers' requests for digests, and answers them once a tick."""
+
+    def __init__(self, reader: BlockReader, out: Transmitter, *, signing: bool) -> None:
+        self._blocks, self._out, self._signing = reader, out, signing
         self._checks: set[int] = set()  # from receivers that may hold these blocks already
         self._unsigned: set[int] = set()  # from those that have decoded them, and trust only a signature
-
-    @property
-    def asked(self) -> bool:
-        return bool(self._checks or self._unsigned)
 
     def handle_report(self, report: Report) -> None:
         for requests, first in (self._checks, report.check), (self._unsigned, report.unsigned):
             if first is not None and len(requests) < _MOST_REQUESTS:
                 requests.add(first)
 
-    def answers(self) -> Iterator[Digests]:
-        reader, checks, unsigned = self._blocks, self._checks, self._unsigned - self._checks
+    def answer_requests(self) -> bool:
+        """Whether there were any."""
+        requests = sorted(self._checks | self._unsigned)
+        for first in requests:
+            known = None if first in self._checks else self._blocks.known_digests(first, first + MAX_DIGESTS)
+            if digests := known or self._blocks.digests_from(first):
+                self._out.enqueue(digests)
         self._checks, self._unsigned = set(), set()
-        for first in sorted(checks | unsigned):
-            known = None if first in checks else reader.known_digests(first, first + MAX_DIGESTS)
-            if digests := known or reader.digests_from(first):
-                yield digests
+        return bool(requests)
 
-    def for_opening(self, item: int) -> list[Digests]:
-        runs = (
-            self._blocks.known_digests(first, item + 1) for first in range(max(0, item - _EARLIER), item + 1)
-        )
-        whole = (run for run in runs if run and run.first + len(run.digests) // DIGEST_BYTES > item)
-        return list(islice(whole, item < INDEXES)) * _COPIES
+    def handle_opened(self, block: BlockId) -> None:
+        if not (self._signing and block.is_data):
+            return
+        stop = block.position + 1
+        for first in range(max(0, block.position - _EARLIER), stop):
+            digests = self._blocks.known_digests(first, stop)
+            if digests and first + len(digests.digests) // DIGEST_BYTES == stop:
+                for _ in range(_COPIES):
+                    self._out.enqueue(digests)
+                return

@@ -1,68 +1,81 @@
 """One block in flight at the sender: its systematic phase, then rounds of feedback and coded packets."""
 
-from collections import deque
 from collections.abc import Iterable
 from functools import reduce
 from operator import and_
 
 from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
-from ncbroadcast.coding.codec import SEEDS
 from ncbroadcast.protocol.sender.repair.proactive import ProactiveRepair
 from ncbroadcast.protocol.sender.roster.member import Member
-from ncbroadcast.wire.block.forms import Form
+from ncbroadcast.protocol.session.mix_queue import MixQueue
+from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.messages import Coded, Data, Run
 
 _WORTH_A_ROUND = 32  # packets: fewer are not sent uncoded in a round of their own
-_FUTILE_PACKETS = 100  # this many in a row that help nobody were not just unlucky
-_FIRST_REST, _LONGEST_REST = 0.05, 2.0  # between rounds from then on, so that a black hole is not flooded
+_FUTILE_PACKETS = 100  # this many in a row that help nobody are being dropped, and were not just unlucky
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0  # between rounds from then on, so that a black hole is not flooded
 
 
 class OpenBlock:
-    """`audience` is those that may still need it, and `needs` what they said of it since the last round."""
+    """Plans and makes one block's packets. `audience` is the members that may still need it."""
 
     def __init__(
         self,
-        number: int,
+        block: BlockId,
         data: bytearray,
         packet_size: int,
+        audience: set[Member],
         scheme: Scheme,
         proactive: ProactiveRepair | None,
     ) -> None:
-        self.number, self.form = number, Form.split(number)[0]
+        self.id, self.audience = block, audience
         self.packets = len(data) // packet_size
-        self.audience: set[Member] = set()
-        self.needs: dict[Member, int] = {}
+        self.needs: dict[Member, int] = {}  # what each has said that it lacks, since the last round
         self.systematic = False  # whether its first, uncoded pass is under way
         self.rounds = 0
         self.first_need = 0  # the most that anyone lacked when first asked
-        self.unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
-        self.rest_until = 0.0
-        self._data, self._packet_size, self._scheme = memoryview(data), packet_size, scheme
-        self._proactive = proactive
+        self.paused_until = 0.0
+        self._data, self._packet_size = memoryview(data), packet_size
+        self._scheme, self._proactive = scheme, proactive
         self._encoder = Encoder(data, packet_size)
         self._everything = (1 << self.packets) - 1
         self._plan: Plan | None = None
-        self._uncoded = 0
-        self._mixes: deque[Mix] = deque()
-        self._seed = 0
+        self._uncoded = 0  # the packets to send as they are
+        self._mixes = MixQueue(first_seed=1)
+        self._unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
         self._last_needed = self._futile_packets = 0
-        self._rest = _FIRST_REST
+        self._pause = _FIRST_PAUSE
 
     @property
     def sending(self) -> bool:
-        return bool(self._uncoded or self._mixes)
+        return bool(self._uncoded or self._mixes.packets)
 
     @property
     def unsent(self) -> int:
         """Packets left in this round."""
-        return self._uncoded.bit_count() + sum(mix.count for mix in self._mixes)
+        return self._uncoded.bit_count() + self._mixes.packets
 
     @property
     def dormant(self) -> bool:
+        """Whether only quiet or lagging members still need it."""
         return not any(member.active for member in self.audience)
 
     def begin_systematic(self) -> None:
         self.systematic, self._uncoded = True, self._everything
+        if self._proactive:
+            self._proactive.earn(self.packets)
+
+    def invite(self, wanting: list[Member]) -> None:
+        """Adds members that missed its start. If they need another form, it closes to make way for that."""
+        self.audience.update(member for member in wanting if member.takes(self.id))
+        if self.dormant:
+            self.audience.clear()
+
+    def review_audience(self, narrower: int) -> None:
+        """Drops those that have finished, and moves any that its packets never reach to `narrower` ones."""
+        while self._unreached:
+            self._unreached.pop().narrow_to(narrower)
+        self.audience = {each for each in self.audience if not each.status and each.takes(self.id)}
 
     def handle_need(self, member: Member, wants: int) -> None:
         if wants & self._everything:
@@ -78,7 +91,7 @@ class OpenBlock:
             return
         self.rounds += 1
         self.first_need = self.first_need or max(map(int.bit_count, wants))
-        self._rest_if_futile(wants, needs, now)
+        self._pause_if_futile(wants, needs, now)
         common = reduce(and_, wants)
         if self._plan is None and common.bit_count() > max(self.packets // 2, _WORTH_A_ROUND):
             self._uncoded = common  # they all missed the systematic phase, and no code would do better
@@ -94,7 +107,7 @@ class OpenBlock:
         """The next packets, at most `budget` of them."""
         parts = self._take_uncoded(budget) if self._uncoded else self._take_mixes(budget)
         self.systematic &= bool(self._uncoded)
-        data = Data(self.number, self.packets, self._packet_size, parts)
+        data = Data(self.id.pack(), self.packets, self._packet_size, parts)
         self._futile_packets += data.length
         return data
 
@@ -110,15 +123,7 @@ class OpenBlock:
         return runs
 
     def _take_mixes(self, budget: int) -> list[Run | Coded]:
-        recipes: list[tuple[int, int | None]] = []
-        while len(recipes) < budget and self._mixes:
-            mix = self._mixes.popleft()
-            count = min(mix.count, budget - len(recipes))
-            if count < mix.count:
-                self._mixes.appendleft(Mix(mix.members, mix.count - count, mix.xor))
-            for _ in range(count):
-                self._seed = (self._seed + 1) % SEEDS
-                recipes.append((mix.members, None if mix.xor else self._seed))
+        recipes = self._mixes.take(budget)
         payloads = iter(self._encoder.encode_each([each for each in recipes if each[0].bit_count() > 1]))
         return [
             (members, seed, next(payloads))
@@ -130,10 +135,11 @@ class OpenBlock:
     def _run(self, first: int, length: int) -> Run:
         return first, self._data[first * self._packet_size : (first + length) * self._packet_size]
 
-    def _rest_if_futile(self, wants: list[int], members: Iterable[Member], now: float) -> None:
+    def _pause_if_futile(self, wants: list[int], members: Iterable[Member], now: float) -> None:
         needed = sum(want.bit_count() for want in wants)
         if needed != self._last_needed:
-            self._last_needed, self._futile_packets, self._rest = needed, 0, _FIRST_REST
+            self._last_needed, self._futile_packets, self._pause = needed, 0, _FIRST_PAUSE
         elif self._futile_packets >= _FUTILE_PACKETS:
-            self.rest_until, self._rest = now + self._rest, min(2 * self._rest, _LONGEST_REST)
-            self.unreached = [member for member in members if member.active]
+            self.paused_until = now + self._pause
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            self._unreached = [member for member in members if member.active]

@@ -12,7 +12,9 @@ from statistics import median_low
 from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.sender.repair.open_block import OpenBlock
 from ncbroadcast.protocol.sender.roster.member import Member
-from ncbroadcast.protocol.session.membership import MOST_COPIES, copies_for
+from ncbroadcast.protocol.session.paced_transmitter import PacedTransmitter
+from ncbroadcast.protocol.session.transmitter import MOST_COPIES, copies_for
+from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
 
 _FEEDBACK_SHARE = 0.05  # of the bytes sent
@@ -23,50 +25,56 @@ _UNSPREAD_ANSWERS = 32  # this many at once fit any socket buffer
 _SPREAD_PER_ANSWER = 100e-6
 _READ_DELAY, _LONGEST_READ_DELAY = 0.02, 0.1
 _READ_DELAY_PER_MEMBER = 0.004  # the more there are, the less one's delay matters, and the more wake-ups cost
-_HURRIED_SHARE = 0.4  # while the rate is still being found
+_STARTING_SHARE = 0.4  # of the read delay, while the rate is still being found
 _LIKELY_MISSED = 0.1  # a poll is copied until this few are expected to miss it: a retry takes a round trip
 _SHORTEST_RETRY = 0.003
 _IDLE_RETRY = 0.06  # an idle link has room to ask again before an answer is due
 _IDLE_RETRY_PER_ANSWER = 0.005
-_LONGEST_RETRY = 1.0  # whatever a freeze has made of the response time
-_QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # both must pass unanswered before a round goes on without one
+_LONGEST_RETRY = 1.0  # even if a frozen host has inflated the response time
+_QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # a member that leaves both unanswered is marked quiet
 _SAMPLED_IN_TURN = 2
 
 
 @dataclass(eq=False)
 class _Question:
-    """What each of an audience lacks of some blocks."""
+    """One poll about some blocks, with its repeats. `owing` have yet to answer it."""
 
-    blocks: dict[int, OpenBlock]
+    blocks: dict[BlockId, OpenBlock]
     owing: set[Member]
     asked_after: int  # answers to polls up to this sequence number describe an earlier round
     poll_at: float
 
+    def postpone(self, until: float) -> None:
+        self.poll_at = until
+
     def handle_report(self, member: Member, report: Report) -> None:
         if report.poll <= self.asked_after:
             return
-        for number, wants in report.needs:
-            if (block := self.blocks.get(number)) and member in block.audience:
+        for asked, wants in report.needs:
+            if (block := self.blocks.get(asked)) and member in block.audience:
                 block.handle_need(member, wants)
         if all(member in block.needs or member not in block.audience for block in self.blocks.values()):
             self.owing.discard(member)
 
 
 class Poller:
-    """A question is repeated to those that still owe an answer. On a long path, several are open at once.
+    """Polls the audience of each block that has sent its round, and repeats that to those who owe an answer.
 
-    It concludes when every active member has answered, and each of its blocks then plans its next round.
+    Once every active member has answered, each of the blocks plans its next round. On a long path, several
+    such questions are open at once.
     A member that leaves many polls unanswered is marked quiet, so that the rounds go on without it.
     """
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, out: PacedTransmitter, now: float) -> None:
         self.read_delay = 0.0  # how long receivers are told that they may leave their sockets unread
-        self.copies = 1  # of the last poll about blocks, to be sent together
+        self._out = out
         self._questions: list[_Question] = []
+        self._asked: set[BlockId] = set()  # in any of them
         self._began = self._answered_up_to = now
         self._responses = deque([0.002], maxlen=15)
         self._spread = 0.0
-        self._debt = 0.0  # feedback bytes that data has yet to earn
+        self._debt = 0.0  # bytes of feedback beyond its share, when `_credited_bytes` had been sent
+        self._credited_bytes = 0
         self._turn = 0
 
     @property
@@ -74,28 +82,26 @@ class Poller:
         return min((each.poll_at for each in self._questions), default=math.inf)
 
     @property
-    def response_time(self) -> float:
+    def _response_time(self) -> float:
         return median_low(self._responses)
 
-    def set_read_delay(self, members: int, runway: float, *, hurried: bool) -> None:
-        """Receivers may let packets gather, to wake less often, while the link has a `runway` of work."""
-        read_delay = max(_READ_DELAY, members * _READ_DELAY_PER_MEMBER) * (_HURRIED_SHARE if hurried else 1)
-        read_delay = min(read_delay, _LONGEST_READ_DELAY, runway / 2)
+    def set_read_delay(self, members: int, work_left: float, *, starting: bool) -> None:
+        """Receivers may let packets gather, to wake less often, while the link has seconds of `work_left`."""
+        read_delay = max(_READ_DELAY, members * _READ_DELAY_PER_MEMBER) * (_STARTING_SHARE if starting else 1)
+        read_delay = min(read_delay, _LONGEST_READ_DELAY, work_left / 2)
         if read_delay < self.read_delay / 4:  # the answers to come will be quicker than those remembered
             self._responses = deque([min(self._responses)], maxlen=self._responses.maxlen)
         self.read_delay = read_delay
 
-    def count_data(self, size: int) -> None:
-        self._debt = max(0.0, self._debt - size * _FEEDBACK_SHARE)
-
     def count_feedback(self, size: int) -> None:
+        self._credit_sent_bytes()
         self._debt += size
 
-    def handle_response(self, asked_at: float, now: float) -> None:
-        self._responses.append(max(0.0, now - asked_at - self._spread / 2))
-        self._answered_up_to = max(self._answered_up_to, asked_at)
-
-    def handle_report(self, member: Member, report: Report) -> None:
+    def handle_report(self, member: Member, report: Report, now: float) -> None:
+        """Call it before the member takes the report."""
+        if report.poll > member.report.poll and (asked := self._out.pacer.departure_of(report.poll)):
+            self._responses.append(max(0.0, now - asked.time - self._spread / 2))
+            self._answered_up_to = max(self._answered_up_to, asked.time)
         for question in self._questions:
             question.handle_report(member, report)
 
@@ -108,65 +114,73 @@ class Poller:
             if not any(member.active for member in question.owing):
                 concluded = True
                 self._questions.remove(question)
+                self._asked.difference_update(question.blocks)
                 for block in question.blocks.values():
                     block.plan_round(now)
         return concluded
 
-    def poll_blocks(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> Poll | None:
-        """The poll that is due, if any. `sequence` is that of the last datagram sent."""
+    def poll_blocks(self, blocks: Iterable[OpenBlock], link_busy: bool, now: float) -> list[Poll]:
+        """Copies of the poll that is due, if one is."""
+        self._credit_sent_bytes()
         may_overlap = now - self._began > _OVERLAP_SECONDS and self._debt <= _FEEDBACK_BURST_BYTES
         if may_overlap or not self._questions:
-            self._begin(blocks, sequence, busy, now)
+            self._begin(blocks, link_busy, now)
         if not (question := next((each for each in self._questions if now >= each.poll_at), None)):
-            return None
+            return []
         owing = [member for member in question.owing if member.active]
         self._spread = len(owing) * _SPREAD_PER_ANSWER if len(owing) > _UNSPREAD_ANSWERS else 0.0
-        self.copies = copies_for([1 - each.path.loss.recent.delivery for each in owing], _LIKELY_MISSED)
-        longest = _LONGEST_RETRY if busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
-        retry = max(_SHORTEST_RETRY, min(1.25 * self.response_time, longest))
-        question.poll_at = now + self._spread + self.read_delay + retry
-        return Poll(self._ask(owing, now), tuple(question.blocks), self._spread, self.read_delay)
+        copies = copies_for([1 - each.path.loss.recent.delivery for each in owing], _LIKELY_MISSED)
+        longest = _LONGEST_RETRY if link_busy else _IDLE_RETRY + len(owing) * _IDLE_RETRY_PER_ANSWER
+        retry = max(_SHORTEST_RETRY, min(1.25 * self._response_time, longest))
+        question.postpone(now + self._spread + self.read_delay + retry)
+        return [Poll(_ask(owing, now), tuple(question.blocks), self._spread, self.read_delay)] * copies
 
-    def poll_sample(
-        self, members: list[Member], worst: Path | None, fresh_since: float, now: float
-    ) -> Poll | None:
-        """Asks the most congested, and a few others in turn, unless they have just reported."""
+    def sample_paths(self, members: list[Member], worst: Path | None, fresh_since: float, now: float) -> None:
+        """Polls the most congested, and a few others in turn, unless they have just reported."""
         chosen = {member for member in members if member.path is worst}
         for _ in range(_SAMPLED_IN_TURN):
             self._turn += 1
             chosen.add(members[self._turn % len(members)])
         self._mark_quiet(chosen, now)
-        due = [member for member in chosen if member.heard_at < fresh_since]
-        return Poll(self._ask(due, now), read_delay=self.read_delay) if due else None
+        if due := [member for member in chosen if member.heard_at < fresh_since]:
+            self._out.enqueue(Poll(_ask(due, now), read_delay=self.read_delay))
 
-    def poll_one(self, member: Member, now: float) -> list[Poll]:
-        """Copies of a poll that will not be repeated."""
-        return [Poll(self._ask([member], now))] * MOST_COPIES
+    def poll_by_multicast(self, member: Member, now: float) -> None:
+        """In several copies, since it will not be repeated."""
+        poll = Poll(_ask([member], now))
+        for _ in range(MOST_COPIES):
+            self._out.enqueue(poll, (None,))
 
-    def _begin(self, blocks: Iterable[OpenBlock], sequence: int, busy: bool, now: float) -> None:
-        asked = {number for question in self._questions for number in question.blocks}
-        waiting = [each for each in blocks if not (each.number in asked or each.sending or each.dormant)]
+    def _credit_sent_bytes(self) -> None:
+        self._debt = max(0.0, self._debt - (self._out.total_bytes - self._credited_bytes) * _FEEDBACK_SHARE)
+        self._credited_bytes = self._out.total_bytes
+
+    def _begin(self, blocks: Iterable[OpenBlock], link_busy: bool, now: float) -> None:
+        waiting = [each for each in blocks if not (each.id in self._asked or each.sending or each.dormant)]
         del waiting[MAX_POLLED_BLOCKS:]
         urgent = any(block.rounds == 0 for block in waiting) or now - self._began > _BATCHING_SECONDS
-        if not waiting or (busy and (self._debt > _FEEDBACK_BURST_BYTES or not urgent)):
+        if not waiting or (link_busy and (self._debt > _FEEDBACK_BURST_BYTES or not urgent)):
             return
         self._debt = min(self._debt, _FEEDBACK_BURST_BYTES)  # what an idle link carried is not owed
         owing = set().union(*(block.audience for block in waiting))
-        self._questions.append(_Question({block.number: block for block in waiting}, owing, sequence, now))
+        self._questions.append(
+            _Question({block.id: block for block in waiting}, owing, self._out.sequence, now)
+        )
+        self._asked.update(block.id for block in waiting)
         self._began = now
 
     def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
-        allowed = _QUIET_SECONDS + 4 * self.response_time + self._spread
+        allowed = _QUIET_SECONDS + 4 * self._response_time + self._spread
         for member in members:
             # If nobody else has answered either, the polls are more likely in a queue.
-            overtaken = self._answered_up_to >= member.asked_at
-            overdue = now - member.asked_at > allowed + (0 if overtaken else _LONGEST_RETRY)
-            member.quiet |= member.unanswered >= _QUIET_POLLS and overdue
+            overtaken = self._answered_up_to >= member.first_unanswered_at
+            overdue = now - member.first_unanswered_at > allowed + (0 if overtaken else _LONGEST_RETRY)
+            if overdue and member.unanswered_polls >= _QUIET_POLLS:
+                member.mark_quiet()
 
-    @staticmethod
-    def _ask(members: list[Member], now: float) -> int:
-        for member in members:
-            if not member.unanswered:
-                member.asked_at = now
-            member.unanswered += 1
-        return sum(1 << member.number for member in members)
+
+def _ask(members: list[Member], now: float) -> int:
+    """Notes that they are being polled, and gives the set of their numbers."""
+    for member in members:
+        member.handle_polled(now)
+    return sum(1 << member.number for member in members)

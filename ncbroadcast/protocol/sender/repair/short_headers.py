@@ -1,4 +1,4 @@
-"""Holds a scheme to mixes whose members can be named in a few bytes, which leaves more for payload."""
+"""Content a scheme to mixes whose members can be named in a few bytes, which leaves more for payload."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +8,8 @@ from ncbroadcast.wire import index_set
 
 
 class ShortHeaders(NamedTuple):
+    """A scheme whose mixes' members never take more than `set_bytes` in a header."""
+
     scheme: Scheme
     set_bytes: int
 
@@ -16,7 +18,8 @@ class ShortHeaders(NamedTuple):
         return self.scheme.max_packets
 
     def plan(self, packets: int, packet_size: int | None = None) -> Plan:
-        scheme = self.scheme if packets <= (self.max_packets or packets) else Coding("rlnc")  # cut narrower
+        # A block that was cut into smaller packets may have more of them than the scheme can plan.
+        scheme = self.scheme if packets <= (self.max_packets or packets) else Coding("rlnc")
         return _ShortPlan(scheme.plan(packets, packet_size), (1 << packets) - 1, self.set_bytes)
 
 

@@ -8,7 +8,7 @@ _NAMES_LISTED = 20
 
 
 class Expected:
-    """Names match in any case, and a short name matches its full one. An address matches a receiver's own."""
+    """Matches receivers to the names of `--expect`: in any case, by short or full name, or by address."""
 
     def __init__(self, names: Iterable[str]) -> None:
         given = {_fold(name): name for name in names}

@@ -1,72 +1,134 @@
-"""One receiver, as the sender knows it."""
+"""One receiver of files, as the sender knows it. Every change of its state is made here."""
 
+from enum import Enum, auto
+
+from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.machine import Address
-from ncbroadcast.protocol.sender.roster.identities import Identity
-from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.block.forms import INDEXES, Form
+from ncbroadcast.protocol.sender.roster.restarts import Identity, RestartHistory
+from ncbroadcast.protocol.session.parties import Party
+from ncbroadcast.wire.block.ids import BlockId, BlockSet
+from ncbroadcast.wire.capabilities import Capability, capabilities_of
 from ncbroadcast.wire.messages import Join, Report
 
 
-class Member:
-    """One receiver. It is `confirmed` once a report proves that it hears us."""
+class MemberState(Enum):
+    """
+    JOINING   -> LIVE        its first report proves that it hears us
+    LIVE      -> SETTLED     it has reported its outcome, or we have given up on it
+    LIVE      -> DISPLACED   it seems to have restarted, and the new party has taken its place
+    DISPLACED -> LIVE        it has answered since, so the other was only a clone
+    """
+
+    JOINING = auto()
+    LIVE = auto()
+    SETTLED = auto()
+    DISPLACED = auto()
+
+
+class Member(Party):
+    """Content a receiver's latest report, and its standing with the sender."""
 
     def __init__(self, party: bytes, number: int, join: Join, address: Address, now: float) -> None:
-        self.party, self.number, self.name, self.address = party, number, join.name, address
-        self.identity = Identity.of(join, address)
-        self.confirmed = False
-        self.stands_for: str | None = None  # one of the expected names
-        self.guest = False  # there are such names, and it has none: it is served only as far as that is free
-        self.fruitless_restarts = self.most_stored = 0  # both carry over to its successor
-        self.first_lacked: int | None = None  # the lowest block of content that it has wanted
-        self.given_name = join.name  # `name` is made unique
-        self.unicast = False  # whether it is sent a copy of its own
-        self.proven = False  # whether it has returned the cookie that was sent to its address
-        self.level, self.width = join.level, join.width if join.level else 0
-        self.late = False  # joined after the start, so forms are not chosen to suit it
-        self.sequence = 0  # of the newest datagram from it
-        self.report = Report(seen=0, held=0, heard=0, wanted=Ranges())
-        self.path = Path()
-        self.heard_at = self.progress_at = now
-        self.unanswered, self.asked_at = 0, now  # polls in a row, and when the first was sent
-        self.quiet = False  # has stopped answering polls
-        self.lagging = False  # receives far less than most
-        self.down = False  # reported as out of touch
-        self.status: str | None = None
+        super().__init__(party, number, join.name, address, now)
+        self.join, self.identity, self.history = join, Identity.of(join, address), RestartHistory()
+        self.capabilities = capabilities_of(join)
+        self.width = join.width if self.can(Capability.FORMS) else 0  # the widest packets that reach it
+        self.state = MemberState.JOINING
+        self.status: str | None = None  # its outcome, once it is settled or displaced
         self.reason = ""
+        self.guest = False  # the user has named the receivers, and not this one
+        self.late = False  # it joined after the start, so forms are not chosen to suit it
+        self.report = Report(seen=0, held=0, heard=0, wanted=BlockSet())
+        self.path = Path(self.name)
+        self.progress_at = now
+        self.unanswered_polls, self.first_unanswered_at = 0, now
+        self.quiet = False  # it has stopped answering polls
+        self.lagging = False  # it receives far less than most
+        self.link_down = False  # it has been silent for so long that the user was told
+
+    def enrol(self, name: str, *, late: bool, guest: bool) -> None:
+        """`name` is its own, made unique."""
+        self.state, self.status = MemberState.LIVE, None
+        self.name, self.guest = name, guest
+        self.late |= late or guest
+
+    def settle(self, status: str, reason: str) -> None:
+        self.state, self.status, self.reason = MemberState.SETTLED, status, reason
+
+    def displace(self) -> None:
+        self.state, self.status = MemberState.DISPLACED, Status.REPLACED
+
+    def handle_join(self, now: float) -> None:
+        self.heard_at = now
+
+    def handle_report(self, report: Report, now: float) -> None:
+        if self.link_down or report.progress != self.report.progress:
+            self.progress_at = now
+        self.report, self.heard_at = report, now
+        self.unanswered_polls = 0
+        self.quiet = self.link_down = False
+
+    def handle_polled(self, now: float) -> None:
+        if not self.unanswered_polls:
+            self.first_unanswered_at = now
+        self.unanswered_polls += 1
+
+    def mark_quiet(self) -> None:
+        self.quiet = True
+
+    def mark_link_down(self) -> None:
+        self.link_down = True
+
+    def set_lagging(self, lagging: bool) -> None:
+        self.lagging = lagging
+
+    def excuse_idleness(self, now: float) -> None:
+        """It has been waiting for us, so the time until now does not count as a stall."""
+        self.progress_at = now
+
+    def narrow_to(self, width: int) -> None:
+        if self.can(Capability.FORMS):
+            self.width = max(self.width, width)
+
+    def reset_path(self) -> None:
+        self.path = Path(self.name)
 
     @property
     def active(self) -> bool:
-        """Whether repairs wait for it and are made for it."""
+        """Whether rounds of repair wait for it, and are planned for it."""
         return not (self.quiet or self.lagging or self.status)
 
-    def takes(self, form: Form) -> bool:
-        return form.width >= self.width and (self.level > 0 or form == Form())
+    def can(self, capability: Capability) -> bool:
+        return capability in self.capabilities
 
-    def may_want(self, item: int) -> bool:
-        """One that is still reading the manifest or checking its disk will likely want it too."""
-        report = self.report
-        first = report.floor if item < INDEXES else report.undecided
-        return item in report.wanted or (first is not None and item % INDEXES >= first)
+    def takes(self, block: BlockId) -> bool:
+        """Whether it can use a block in that form."""
+        return block.width >= self.width and (block.is_basic or self.can(Capability.FORMS))
 
-    def awaits_end(self, end: int) -> bool:
-        """Whether all that it is waiting for may be to hear that there are `end` blocks."""
-        first = self.report.wanted.first_from(0)
-        return not self.quiet and self.report.check is None and (first is None or end <= first < INDEXES)
+    def may_want(self, block: BlockId) -> bool:
+        """One that is still reading the manifest or checking its disk has not asked yet, but likely will."""
+        first = self.report.floor if block.is_data else self.report.undecided
+        return block in self.report.wanted or (first is not None and block.position >= first)
+
+    def awaits_end(self, blocks: int) -> bool:
+        """Whether it may lack nothing but the news that the transfer has so many blocks."""
+        wanted = self.report.wanted
+        return (
+            not self.quiet
+            and self.report.check is None
+            and (not wanted or (wanted.first_index() or 0) >= blocks)
+        )
 
     def describe(self) -> Peer:
-        state = "silent" if self.down else "lagging" if self.lagging else "receiving"
-        if state == "receiving" and not self.report.wanted:
-            state = "storing" if self.report.check is None and self.report.undecided is None else "checking"
-        status, loss = str(self.status or state), round(1 - self.path.loss.total.delivery, 4)
-        return Peer(
-            self.name,
-            self.address[0],
-            status,
-            self.reason,
-            self.report.stored,
-            loss,
-            self.unicast,
-            not self.guest,
-        )
+        status, loss = str(self.status or self._activity()), round(1 - self.path.loss.total.delivery, 4)
+        stored, expected = self.report.stored, not self.guest
+        return Peer(self.name, self.address[0], status, self.reason, stored, loss, self.unicast, expected)
+
+    def _activity(self) -> str:
+        if self.link_down or self.lagging:
+            return "silent" if self.link_down else "lagging"
+        if self.report.wanted:
+            return "receiving"
+        return "storing" if self.report.check is None and self.report.undecided is None else "checking"

@@ -1,4 +1,4 @@
-"""Tells parties that they are welcome, until they confirm it, and that they are dismissed."""
+"""The roster messages that welcome and dismiss parties."""
 
 import math
 from collections.abc import Iterator
@@ -8,19 +8,24 @@ from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.wire.messages import MAX_DISMISSALS, MAX_WELCOMES, Roster
 
 _WELCOME_INTERVAL = 0.004  # the shortest: joins that come close together share a roster
-_WELCOME_SECONDS = 2.0  # for which a join is answered unasked, at growing intervals
+_WELCOME_SECONDS = 2.0  # for which a welcome is repeated, at growing intervals
 
 
 class RosterQueue:
+    """Repeats a welcome until its party reports. A dismissal is sent once, and again if the party speaks."""
+
     def __init__(self) -> None:
         self.deadline = math.inf
-        self.unconfirmed: dict[Member, tuple[float, float]] = {}  # when first welcomed, and when next
+        self.joining: dict[Member, tuple[float, float]] = {}  # when first welcomed, and when next
         self._dismissals: dict[bytes, str] = {}
         self._welcomed_at = -math.inf
 
     def welcome(self, member: Member, now: float) -> None:
-        self.unconfirmed[member] = self.unconfirmed.get(member, (now, now))[0], now
+        self.joining[member] = self.joining.get(member, (now, now))[0], now
         self.deadline = min(self.deadline, max(now, self._welcomed_at + _WELCOME_INTERVAL))
+
+    def stop_welcoming(self, member: Member) -> None:
+        self.joining.pop(member, None)
 
     def dismiss(self, party: bytes, status: str) -> None:
         if len(self._dismissals) < limits.MAX_RECEIVERS:  # any others will ask again
@@ -35,12 +40,12 @@ class RosterQueue:
             newcomers, dismissed = newcomers[MAX_WELCOMES:], dismissed[MAX_DISMISSALS:]
 
     def _due_welcome(self, now: float) -> list[Member]:
-        due = [member for member, (_, due_at) in self.unconfirmed.items() if now >= due_at]
+        due = [member for member, (_, due_at) in self.joining.items() if now >= due_at]
         for member in due:
-            first_at = self.unconfirmed[member][0]
+            first_at = self.joining[member][0]
             age = now - first_at
             due_at = now + max(_WELCOME_INTERVAL, age / 2) if age < _WELCOME_SECONDS else math.inf
-            self.unconfirmed[member] = first_at, due_at
-        next_due = min((due_at for _, due_at in self.unconfirmed.values()), default=math.inf)
+            self.joining[member] = first_at, due_at
+        next_due = min((due_at for _, due_at in self.joining.values()), default=math.inf)
         self._welcomed_at, self.deadline = now, max(next_due, now + _WELCOME_INTERVAL)
         return due

@@ -1,0 +1,134 @@
+"""Blocks from a source that can be read again: files, folders and disks."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.protocol.machine import Outbox
+from ncbroadcast.protocol.sender.blocks.reader import BlockReader, LoadedBlock, Then
+from ncbroadcast.protocol.settings import SenderSettings
+from ncbroadcast.protocol.storage_interface import RereadableSource, Source
+from ncbroadcast.protocol.timers import StallTimer, sync_timeout
+from ncbroadcast.ranges import Ranges
+from ncbroadcast.wire.block import blocks
+from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.block.digest import digest_of_zeros
+from ncbroadcast.wire.block.ids import BlockId, Content
+from ncbroadcast.wire.block.sketch import Sketch
+from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
+
+_HASHES_QUEUED = 2 * MAX_DIGESTS  # so that checks cannot keep blocks to send waiting for long
+_ZERO_BLOCKS_PER_JOB = 1024
+
+
+class FileBlockReader(BlockReader):
+    """Reads any block, as often as it is wanted, and notices if it reads differently.
+
+    Before it sets the end, it reads again whatever the source says may have changed.
+    """
+
+    _source: RereadableSource
+
+    def __init__(self, source: Source, layout: Layout, settings: SenderSettings, outbox: Outbox) -> None:
+        super().__init__(source, layout, settings, outbox)
+        self.available.add(BlockId(0), layout.blocks)
+        self.available.add(
+            BlockId(layout.manifest_blocks, Content.SKETCH), layout.blocks - layout.manifest_blocks
+        )
+        self.zeros = Ranges(layout.blocks_within(*hole) for hole in self._source.holes)
+        self._unfolded_holes = Ranges(self.zeros)  # holes whose digests are not in the fingerprint yet
+        self._folding = False
+        self._blank_data = bytes(layout.capacity)
+        self._digests = bytearray(DIGEST_BYTES * layout.blocks)
+        self._hashed = Ranges([(0, layout.manifest_blocks), *self.zeros])
+        self._hashing: set[int] = set()
+        self._confirming = False
+        self._stall = StallTimer()
+
+    def check_stalled(self, now: float) -> None:
+        idle = self._stall.seconds(self._jobs_done + self._source.activity if self.working else -1, now)
+        if self.working and idle > sync_timeout(0):
+            reason = f"the source has not answered for {idle:.0f} s: check its disk or mount"
+            self._fail(TransferError(Status.IO_ERROR, reason))
+
+    def advance(self, floor: int, *, end_awaited: bool) -> None:
+        if self._unfolded_holes and not self._folding:
+            first, stop = next(iter(self._unfolded_holes))
+            self._folding, run = True, (first, min(stop, first + _ZERO_BLOCKS_PER_JOB))
+            self._submit(partial(blocks.fold_zeros, self.layout, *run), partial(self._fold_holes, *run))
+        if (
+            end_awaited
+            and not (self._confirming or self._unfolded_holes)
+            and self._hashed.covers(0, self.layout.blocks)
+        ):
+            self._confirming = True
+            self._submit(
+                self._source.find_doubtful, lambda doubtful: self._reread_then_end(self._blocks_of(doubtful))
+            )
+
+    def digests_from(self, first: int) -> Digests | None:
+        if not self.layout.manifest_blocks <= first < self.layout.blocks:
+            return None
+        stop = min(first + MAX_DIGESTS, self.layout.blocks)
+        unknown = [index for index in range(first, stop) if index not in self._hashed]
+        for index in unknown:
+            if index not in self._hashing and len(self._hashing) < _HASHES_QUEUED:
+                self._hashing.add(index)
+                self._fetch_content(BlockId(index), lambda loaded: None, compress=False)
+        return self.known_digests(first, stop)
+
+    def _known_digest(self, index: int) -> bytes:
+        if index < len(self._manifest) or index not in self._hashed:
+            return super()._known_digest(index)
+        if index in self.zeros:
+            return digest_of_zeros(index, self.layout.span(index)[1])
+        return bytes(self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
+
+    def _fold_holes(self, first: int, stop: int, digests: bytes) -> None:
+        self._folding, self._fingerprint = False, blocks.fold(self._fingerprint, digests)
+        self._unfolded_holes.remove(first, stop)
+
+    def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None:
+        index = wanted.position
+        work = partial(self._read, wanted, compress, known_zeros=index in self.zeros and not self._confirming)
+        self._submit(work, partial(self._take, index, then))
+
+    def _read(self, wanted: BlockId, compress: bool, *, known_zeros: bool) -> tuple[LoadedBlock, bytes, bool]:
+        """Gives the block, the digest of its data, and whether that is all zeros."""
+        offset, length = self.layout.span(index := wanted.position)
+        block = self._blank(length)
+        if not known_zeros:
+            self._source.read(offset, memoryview(block)[:length])
+        zeros = block.startswith(memoryview(self._blank_data)[:length])
+        digest = blocks.finish(block, index, length, digest_of_zeros(index, length) if zeros else None)
+        if wanted.is_data:
+            return self._load(block, compress and not zeros), digest, zeros
+        sketch = Sketch.of(memoryview(block)[:length], digest, self.compressor.estimate(block), self.layout)
+        return LoadedBlock(self._block_of(wanted, sketch.encode()), Content.SKETCH), digest, zeros
+
+    def _take(self, index: int, then: Then, result: tuple[LoadedBlock, bytes, bool]) -> None:
+        loaded, digest, zeros = result
+        self._hashing.discard(index)
+        if index not in self._hashed:
+            self._hashed.add(index, index + 1)
+            if zeros:
+                self.zeros.add(index, index + 1)
+            self._digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
+            self._fingerprint = blocks.fold(self._fingerprint, digest)
+        if self._known_digest(index) == digest:
+            then(loaded)
+        else:
+            self._fail(self._source.changed_at(*self.layout.span(index)))
+
+    def _blocks_of(self, content: Ranges) -> Iterator[int]:
+        capacity, first = self.layout.capacity, self.layout.manifest_blocks
+        runs = Ranges((start // capacity, -(-stop // capacity)) for start, stop in content)
+        return (first + index for run in runs for index in range(*run))
+
+    def _reread_then_end(self, doubtful: Iterator[int]) -> None:
+        if (index := next(doubtful, None)) is None:
+            self.end = self.layout.blocks, self._fingerprint
+        else:
+            self._fetch_content(
+                BlockId(index), lambda loaded: self._reread_then_end(doubtful), compress=False
+            )

@@ -1,0 +1,23 @@
+"""What a peer can do beyond the basic protocol. Each side uses only what both can."""
+
+from enum import IntFlag, auto
+
+from ncbroadcast.wire.messages import Join, Offer
+
+
+class Capability(IntFlag):
+    FORMS = auto()  # blocks that are compressed or in smaller packets, sketches, and the annex
+    ZERO_LISTS = auto()  # blocks of zeros are listed, and not sent
+    COOKIE_ECHO = auto()  # it proves its address when challenged, so it can be moved to unicast
+
+
+NONE, ALL = Capability(0), ~Capability(0)
+_LEVEL_1 = Capability.FORMS | Capability.ZERO_LISTS | Capability.COOKIE_ECHO
+
+
+def capabilities_of(message: Offer | Join) -> Capability:
+    return _LEVEL_1 if message.level else NONE
+
+
+def level_of(capabilities: Capability) -> int:
+    return 1 if _LEVEL_1 in capabilities else 0
