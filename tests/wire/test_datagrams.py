@@ -8,7 +8,6 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.coding import indices, mask_of
-from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import header, index_set, messages, runs
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.bodies import Kind
@@ -133,7 +132,7 @@ def test_fields_of_later_versions_are_ignored():
     assert read(Kind.CLOSE, {0: "new-status", 99: [[[1]]], "key": msgpack.ExtType(5, b"")}) == Close(
         "new-status"
     )
-    assert read(Kind.REPORT, REPORT) == Report(1, 0, 1, Ranges())
+    assert read(Kind.REPORT, REPORT) == Report(1, 0, 1, BlockSet())
     assert read(Kind.OFFER, OFFER) == Offer(64, 1, 1, PARTY, "", "", 1e-6)
 
 

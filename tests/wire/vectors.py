@@ -58,7 +58,7 @@ MESSAGES = {
         9,
         0.0,
         9,
-        Ranges([(4, 5), (2**31 + 6, 2**31 + 8)]),
+        BlockSet([(4, 5), (2**31 + 6, 2**31 + 8)]),
         echo=(b"a cookie", 40, 0.002),
         primed=(4,),
         undecided=6,
