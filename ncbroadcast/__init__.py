@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ncbroadcast.api.receiving import receive
     from ncbroadcast.api.sending import send
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["UsageError", "__version__", "push", "receive", "receive_live", "send", "send_live"]
 
 # Loaded on first use: each program needs only its own half, and starts sooner for it.

@@ -44,6 +44,7 @@ class Peer:
     loss: float
     unicast: bool
     expected: bool = True  # False for one that `expect` does not name
+    version: str = ""  # of its ncbroadcast; empty if it has not joined
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,7 @@ class LivePeer:
     loss_after: float
     repaired: int
     repair_delay: float
+    version: str = ""
 
 
 @dataclass(frozen=True)

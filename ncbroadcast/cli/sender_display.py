@@ -78,10 +78,13 @@ class SenderDisplay(Display):
 
     def _list_receivers(self, summary: Summary) -> None:
         verified = [peer for peer in summary.receivers if peer.status == Status.VERIFIED]
-        if names := [peer.name for peer in verified if peer.expected]:
-            self.say(f"  {_listed(names)}")
-        if guests := [peer.name for peer in verified if not peer.expected]:
-            self.say(f"Not expected, and verified too: {_listed(guests)}")
+        groups: defaultdict[tuple[bool, str], list[str]] = defaultdict(list)
+        for peer in sorted(verified, key=lambda peer: not peer.expected):
+            groups[peer.expected, peer.version].append(peer.name)
+        for (expected, version), names in groups.items():
+            self.say(
+                f"{'  ' if expected else 'Not expected, and verified too: '}{_listed(names)} (version {version})"
+            )
         for peer in [peer for peer in verified if peer.reason][:_HOOKS_SHOWN]:
             self.say(f"{peer.name} has its copy, but {peer.reason}", failure=True)
 
@@ -127,15 +130,17 @@ class PushDisplay(SenderDisplay):
             super()._describe(event)
 
     def _list_receivers(self, summary: Summary) -> None:
-        rows: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+        rows: defaultdict[tuple[str, str, str], list[str]] = defaultdict(list)
         for peer in sorted(summary.receivers, key=lambda peer: peer.status != Status.VERIFIED):
-            rows[peer.status, peer.reason or ("by unicast" if peer.unicast else "")].append(peer.name)
+            rows[peer.status, peer.version, peer.reason or ("by unicast" if peer.unicast else "")].append(
+                peer.name
+            )
         folded = {row: fold_hosts(names) for row, names in rows.items()}
         width = min(_HOSTS_WIDTH, max(map(len, ["hosts", *folded.values()])))
-        self.say(f"  {'hosts':{width}}  {'result':11}  note")
-        for (status, note), hosts in folded.items():
+        self.say(f"  {'hosts':{width}}  {'result':11}  version  note")
+        for (status, version, note), hosts in folded.items():
             failure = status != Status.VERIFIED or note not in ("", "by unicast")
-            self.say(f"  {hosts:{width}}  {status:11}  {note}".rstrip(), failure=failure)
+            self.say(f"  {hosts:{width}}  {status:11}  {version:7}  {note}".rstrip(), failure=failure)
 
     def _lacking(self, peers: list[Peer]) -> str:
         return ""

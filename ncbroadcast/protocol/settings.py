@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ncbroadcast import __version__
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.congestion.interface import Trace
@@ -62,6 +63,7 @@ class ReceiverSettings(NamedTuple):
     key: bytes | None = None
     address_digests: tuple[bytes | None, bytes | None] = (None, None)  # a join's `hardware` and `place`
     capabilities: Capability = ALL  # fewer only to stand in for an older release
+    version: str = __version__
     wait: float | None = None  # for the first transfer or stream
     unordered: bool = False
     trust: tuple[bytes, ...] = ()  # public keys; with any, only what one of them has signed is taken

@@ -2,7 +2,7 @@
 
 from enum import IntFlag, auto
 
-from ncbroadcast.wire.messages import Join, Offer
+from ncbroadcast.wire.messages import Join, Offer, Tune
 
 
 class Capability(IntFlag):
@@ -16,7 +16,14 @@ _LEVEL_1 = Capability.FORMS | Capability.ZERO_LISTS | Capability.COOKIE_ECHO
 
 
 def capabilities_of(message: Offer | Join) -> Capability:
-    return _LEVEL_1 if message.level else NONE
+    """A level stands for the capabilities that came with it. Later ones are bits, and unknown bits are ignored."""
+    stated = Capability(message.capabilities & ALL) if isinstance(message, Join) else NONE
+    return stated | _LEVEL_1 if message.level else stated
+
+
+def version_of(message: Join | Tune) -> str:
+    """Releases before 0.3.0 do not state it."""
+    return message.version or ("0.2.0" if isinstance(message, Tune) or message.level else "0.1.0")
 
 
 def level_of(capabilities: Capability) -> int:

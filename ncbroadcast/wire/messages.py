@@ -29,7 +29,7 @@ _BLOCK = integer(0, BLOCK_NUMBERS)
 _BLOCK_ID = Field(lambda value: BlockId.unpack(_BLOCK.read(value)), BlockId.pack)
 _COUNT = integer(0, (1 << 63) - 1)
 _LABEL = text(limits.MAX_LABEL_BYTES)
-_STATUS = text(20)
+_STATUS = _VERSION = text(20)
 _REASON = text(limits.MAX_REASON_BYTES)
 _DELAY = seconds(60)
 
@@ -128,6 +128,8 @@ class Join(NamedTuple):
     place: Annotated[bytes | None, _ID] = None
     level: Annotated[int, _COUNT] = 0
     width: Annotated[int, integer(0, 3)] = 0
+    version: Annotated[str, _VERSION] = ""
+    capabilities: Annotated[int, _COUNT] = 0
 
 
 class Report(NamedTuple):
@@ -203,6 +205,7 @@ class Tune(NamedTuple):
     name: Annotated[str, _LABEL]
     largest: Annotated[int, integer(512, 65_535)]
     cookie: Annotated[bytes | None, _ID] = None
+    version: Annotated[str, _VERSION] = ""
 
 
 class Needs(NamedTuple):

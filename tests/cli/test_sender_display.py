@@ -2,6 +2,7 @@
 
 import re
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -49,3 +50,12 @@ def test_stopping_a_fleet_takes_a_few_lines_and_says_if_it_can_resume(shown, siz
     text = shown([Started("t", "sender", "disk.img", size), *peers, summary])
     assert len(text.splitlines()) <= 6
     assert ("run the same command again to resume" in text) == (size is not None)
+
+
+def test_the_summary_gives_each_receivers_version(shown):
+    versions = {"pc1": "0.3.0", "pc2": "0.1.0", "pc3": "0.3.0"}
+    peers = tuple(
+        replace(peer(name, "verified", SIZE), version=version) for name, version in versions.items()
+    )
+    text = shown([Summary(True, "", SIZE, 1.0, 10, 0, 10, 0, peers, {})])
+    assert "  pc1, pc3 (version 0.3.0)\n  pc2 (version 0.1.0)\n" in text

@@ -13,12 +13,13 @@ from tests.programs.conftest import channel, host  # noqa: F401
 from tests.support.tools import unavailable
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["bf2d6b1", "bf8bcf4"]  # oldest first
+VERSIONS = {"bf2d6b1": "0.1.0", "bf8bcf4": "0.2.0"}  # by commit, oldest first
+RELEASES = list(VERSIONS)
 
 
 class Release:
     def __init__(self, commit, folder):
-        self.commit = commit
+        self.commit, self.version = commit, VERSIONS[commit]
         self.source = folder / "source"
         # Without the site module, the editable install of the current code is out of sight.
         path = os.pathsep.join(map(str, (folder / "installed", sysconfig.get_path("purelib"))))

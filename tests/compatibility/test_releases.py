@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from ncbroadcast import __version__
 from tests.storage.support import snapshot
 from tests.support.processes import RECV, SEND, holds_copy, random_file
 
@@ -91,3 +92,14 @@ def test_its_example_scheme_runs_on_the_current_library(host, release):
     old, new = host.start(*release.python, example), host.start(sys.executable, example)
     assert (old.exit_status(), new.exit_status()) == (0, 0)
     assert old.output == new.output != b""
+
+
+def test_the_summary_tells_it_from_the_current_version(host, release, tree):
+    for name, program in {"old": release.receive, "new": RECV}.items():
+        host.receive(name, "--once", program=program)
+    summary = host.send("--receivers=2", tree).wait_for("summary")
+    assert {peer["name"]: peer["version"] for peer in summary["receivers"]} == {
+        "old": release.version,
+        "new": __version__,
+    }
+    assert [*map(int, release.version.split("."))] < [*map(int, __version__.split("."))]

@@ -234,6 +234,7 @@ class Reception:
         if self._assembly is None:
             level, width = level_of(settings.capabilities), settings.width_for(self._layout, self.offer) or 0
             join = Join(settings.name, settings.identity, cookie, *settings.address_digests, level, width)
+            join = join._replace(version=settings.version, capabilities=int(settings.capabilities))
             return self.contact.transmit([join]) if self.contact.may_join else None
         status = self.status if now >= self._outcome_at else None
         reports = self._reporter.reports(self._assembly, status, self._reason, cookie, now)

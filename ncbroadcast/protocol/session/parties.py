@@ -5,13 +5,16 @@ from typing import Generic, TypeVar
 
 from ncbroadcast import limits
 from ncbroadcast.protocol.machine import Address, Outbox
+from ncbroadcast.wire.capabilities import version_of
+from ncbroadcast.wire.messages import Join, Tune
 
 
 class Party:
     """One run of one receiver in one transfer: its number in polls, and where it is reached."""
 
-    def __init__(self, party: bytes, number: int, name: str, address: Address, now: float) -> None:
-        self.party, self.number, self.name, self.address = party, number, name, address
+    def __init__(self, party: bytes, number: int, join: Join | Tune, address: Address, now: float) -> None:
+        self.party, self.number, self.address = party, number, address
+        self.name, self.version = join.name, version_of(join)
         self.heard_at = now
         self.sequence = 0  # of its newest datagram
         self.unicast = False  # whether it is sent a copy of its own

@@ -16,7 +16,7 @@ _SPARSE = struct.Struct("!IQ")
 
 
 class Annex(NamedTuple):
-    """Sent beside the manifest, whose format is fixed by the first release."""
+    """Sent beside the manifest, whose format is fixed by version 0.1.0."""
 
     links: dict[int, int]  # for each hard link, the earlier entry that is the same file
     data_bytes: dict[int, int]  # for each sparse file, its size less its holes

@@ -64,10 +64,8 @@ class LiveReceiver(ReceivingMachine):
             self._playing.playout.release(now)
         for contact, timer in self._joining.values():
             if contact.may_join and timer.fires(now):
-                self._send(
-                    contact,
-                    Tune(self._settings.name, self._settings.largest_datagram, contact.unicast_cookie(now)),
-                )
+                settings, cookie = self._settings, contact.unicast_cookie(now)
+                self._send(contact, Tune(settings.name, settings.largest_datagram, cookie, settings.version))
         if now >= self._check_at and self._accepting:
             self._check_at = now + _CHECK_INTERVAL
             if self._is_free(now):

@@ -165,7 +165,7 @@ class LiveSender(Machine):
         def new_member(number: int) -> LiveMember:
             self._send_queue.close_block()  # it has not heard the start of this one
             welcome = Welcome(party, number, settings.latency, self._mark, 0, settings.name, settings.title)
-            return LiveMember(welcome, message.name, packet_size, source, now)
+            return LiveMember(welcome, message, packet_size, source, now)
 
         return self._members.admit(new_member)
 

@@ -9,7 +9,7 @@ from ncbroadcast.events import LivePeer
 from ncbroadcast.protocol.live.sender.repair_count import LossModel
 from ncbroadcast.protocol.machine import Address
 from ncbroadcast.protocol.session.parties import Party
-from ncbroadcast.wire.messages import Health, Welcome
+from ncbroadcast.wire.messages import Health, Tune, Welcome
 
 _MEMORY = 1000  # packets over which loss is averaged
 _FIRST_GUESS, _GUESS_WEIGHT = 0.2, 3  # a loss rate, worth so many packets
@@ -46,8 +46,8 @@ class LinkSample(NamedTuple):
 class LiveMember(Party):
     """Estimates one receiver's loss and round trip from its reports, and keeps its standing."""
 
-    def __init__(self, welcome: Welcome, name: str, packet_size: int, address: Address, now: float) -> None:
-        super().__init__(welcome.party, welcome.number, name, address, now)
+    def __init__(self, welcome: Welcome, tune: Tune, packet_size: int, address: Address, now: float) -> None:
+        super().__init__(welcome.party, welcome.number, tune, address, now)
         self.welcome, self.packet_size = welcome, packet_size
         self.loss = LossModel(_FIRST_GUESS)
         self.round_trip = 0.0
@@ -142,6 +142,7 @@ class LiveMember(Party):
             loss_after=round(health.missed / max(1, health.missed + health.passed), 6),
             repaired=health.repaired,
             repair_delay=health.repair_delay,
+            version=self.version,
         )
 
     def _count(self, sent: int, lost: int, runs: int) -> None:

@@ -65,7 +65,18 @@ class LiveMembers(PartyTable[LiveMember]):
 
     def announce(self, member: LiveMember, status: str, reason: str = "") -> None:
         loss = member.describe().loss_before
-        self._outbox.emit(Peer(member.name, member.address[0], status, reason, 0, loss, member.unicast))
+        self._outbox.emit(
+            Peer(
+                member.name,
+                member.address[0],
+                status,
+                reason,
+                0,
+                loss,
+                member.unicast,
+                version=member.version,
+            )
+        )
 
     def review(self, now: float) -> None:
         interval = self.health_interval

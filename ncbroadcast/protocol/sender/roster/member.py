@@ -31,7 +31,7 @@ class Member(Party):
     """Content a receiver's latest report, and its standing with the sender."""
 
     def __init__(self, party: bytes, number: int, join: Join, address: Address, now: float) -> None:
-        super().__init__(party, number, join.name, address, now)
+        super().__init__(party, number, join, address, now)
         self.join, self.identity, self.history = join, Identity.of(join, address), RestartHistory()
         self.capabilities = capabilities_of(join)
         self.width = join.width if self.can(Capability.FORMS) else 0  # the widest packets that reach it
@@ -124,7 +124,17 @@ class Member(Party):
     def describe(self) -> Peer:
         status, loss = str(self.status or self._activity()), round(1 - self.path.loss.total.delivery, 4)
         stored, expected = self.report.stored, not self.guest
-        return Peer(self.name, self.address[0], status, self.reason, stored, loss, self.unicast, expected)
+        return Peer(
+            self.name,
+            self.address[0],
+            status,
+            self.reason,
+            stored,
+            loss,
+            self.unicast,
+            expected,
+            self.version,
+        )
 
     def _activity(self) -> str:
         if self.link_down or self.lagging:

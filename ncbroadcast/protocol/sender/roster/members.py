@@ -166,7 +166,9 @@ class Members(PartyTable[Member]):
         member.enrol(self._unique(name), late=late, guest=guest)
         self._identities.add(member, member.identity)
         self.present[member], self.live[member] = fills, None
-        self._outbox.emit(Peer(member.name, host, "joined", "", 0, 0.0, member.unicast, not guest))
+        self._outbox.emit(
+            Peer(member.name, host, "joined", "", 0, 0.0, member.unicast, not guest, member.version)
+        )
 
     def _unique(self, name: str) -> str:
         spelling = name
