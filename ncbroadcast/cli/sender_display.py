@@ -82,9 +82,8 @@ class SenderDisplay(Display):
         for peer in sorted(verified, key=lambda peer: not peer.expected):
             groups[peer.expected, peer.version].append(peer.name)
         for (expected, version), names in groups.items():
-            self.say(
-                f"{'  ' if expected else 'Not expected, and verified too: '}{_listed(names)} (version {version})"
-            )
+            start = "  " if expected else "Not expected, and verified too: "
+            self.say(f"{start}{_listed(names)} (version {version})")
         for peer in [peer for peer in verified if peer.reason][:_HOOKS_SHOWN]:
             self.say(f"{peer.name} has its copy, but {peer.reason}", failure=True)
 

@@ -13,6 +13,8 @@ from ncbroadcast.events import Event, Notice
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet, Reader
 
+_CONDITION_OVER = 5.0  # seconds with no sign of it: several of the slowest offers, beats or joins
+
 Address = tuple[str, int]
 Targets = tuple[Address | None, ...]  # None stands for the group
 
@@ -50,6 +52,7 @@ class Outbox:
         self.events: deque[Event] = deque()
         self.jobs: deque[Job] = deque()
         self.dropped: Counter[str] = Counter()
+        self._noticed_at: dict[str, float] = {}
 
     def emit(self, event: Event) -> None:
         self.events.append(event)
@@ -62,6 +65,12 @@ class Outbox:
 
     def notice(self, kind: str, message: str) -> None:
         self.events.append(Notice(kind, message))
+
+    def lasting_notice(self, kind: str, message: str, now: float) -> None:
+        """For a condition that shows itself again and again. It is told once each time that it arises."""
+        if now - self._noticed_at.get(kind, -math.inf) > _CONDITION_OVER:
+            self.notice(kind, message)
+        self._noticed_at[kind] = now
 
 
 _LIKELY_CAUSES = {
@@ -80,7 +89,6 @@ class Machine(ABC):
         self.outbox = Outbox()
         self._reader = Reader(key)
         self._understood_at: dict[Address, float] = {}
-        self._untold = dict(_LIKELY_CAUSES)
 
     def handle_datagrams(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
         """Takes datagrams from one source. The last of them reached this host at `arrived`."""
@@ -90,8 +98,9 @@ class Machine(ABC):
                 self._understood_at.clear()
             self._understood_at[source] = now
         for error in errors:
-            if error.kind in self._untold and not self._was_just_understood(source, now):
-                self.outbox.notice(error.kind, f"{source[0]}: {self._untold.pop(error.kind).format(error)}")
+            if error.kind in _LIKELY_CAUSES and not self._was_just_understood(source, now):
+                cause = _LIKELY_CAUSES[error.kind].format(error)
+                self.outbox.lasting_notice(error.kind, f"{source[0]}: {cause}", now)
             self.outbox.drop(error.kind)
         if packets:
             self._handle_packets(packets, datagrams, source, arrived, now)

@@ -16,7 +16,7 @@ _LEVEL_1 = Capability.FORMS | Capability.ZERO_LISTS | Capability.COOKIE_ECHO
 
 
 def capabilities_of(message: Offer | Join) -> Capability:
-    """A level stands for the capabilities that came with it. Later ones are bits, and unknown bits are ignored."""
+    """Level 1 implies the first three. Bits that a later version has added are ignored."""
     stated = Capability(message.capabilities & ALL) if isinstance(message, Join) else NONE
     return stated | _LEVEL_1 if message.level else stated
 

@@ -175,6 +175,7 @@ class Beat(NamedTuple):
     interval: Annotated[float, _DELAY]
     cookie: Annotated[bytes | None, _ID] = None
     host: Annotated[str, text(45)] = ""
+    answers: Annotated[int, _COUNT] = 0
 
 
 class Welcome(NamedTuple):
@@ -187,6 +188,7 @@ class Welcome(NamedTuple):
     stamp: Annotated[int, _STAMP]
     sender: Annotated[str, _LABEL]
     title: Annotated[str, _LABEL]
+    answers: Annotated[int, _COUNT] = 0
 
 
 class Ask(NamedTuple):

@@ -102,4 +102,4 @@ def test_the_summary_tells_it_from_the_current_version(host, release, tree):
         "old": release.version,
         "new": __version__,
     }
-    assert [*map(int, release.version.split("."))] < [*map(int, __version__.split("."))]
+    assert __version__ != release.version

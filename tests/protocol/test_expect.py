@@ -4,8 +4,10 @@ from functools import cache
 
 import pytest
 
+from ncbroadcast import __version__
 from ncbroadcast.events import Notice
 from ncbroadcast.protocol.sender.roster.expected import Expected
+from ncbroadcast.wire import capabilities
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
 
@@ -93,4 +95,46 @@ def test_the_sender_hears_of_a_hook_that_failed(seconds):
     assert sender.summary.ok and {peer.name: peer.reason for peer in sender.summary.receivers} == {
         "r0": "it failed",
         "r1": "",
+    }
+
+
+FIRST_RELEASE = {"capabilities": capabilities.NONE, "version": ""}
+SOURCES = {"zeros": bytes(SIZE), "text": b"all work and no play\n" * (SIZE // 21)}
+
+
+@pytest.mark.parametrize("late", [0, 0.02], ids=["together", "the required one late"])
+@pytest.mark.parametrize("content", SOURCES)
+def test_a_guest_of_the_first_release_costs_no_savings(content, late):
+    def wire_bytes(*, with_guest):
+        world = World()
+        for start in (0, late):
+            world.add_receiver(start=start).disk.seconds["commit"] = 2
+        if with_guest:
+            world.add_receiver(**FIRST_RELEASE)
+        source = MemorySource(SOURCES[content])
+        sender = world.add_sender(source, receivers=2, expect=("r0", "r1"), wait=0.01, block_packets=64)
+        world.run()
+        assert sender.summary.ok and bool(sender.notices("old-receiver")) == with_guest
+        return sender.summary.wire_bytes
+
+    assert wire_bytes(with_guest=True) < wire_bytes(with_guest=False) + SIZE / 100
+
+
+def test_such_a_guest_still_gets_what_goes_uncompressed_anyway():
+    world, sender, _ = fleet(Link(loss=0.1), Link(loss=0.1))
+    world.add_receiver(Link(loss=0.1), start=0.05, **FIRST_RELEASE)
+    world.run()
+    assert outcomes(sender)["r2"] == ("verified", False)
+
+
+def test_a_required_receiver_of_the_first_release_is_served_and_its_cost_explained():
+    world, sender, _ = fleet(Link(), source=MemorySource(SOURCES["text"]))
+    world.add_receiver(**FIRST_RELEASE)
+    world.run()
+    assert sender.summary.ok and sender.summary.wire_bytes > SIZE
+    [notice] = [each for each in sender.seen(Notice) if each.kind == "old-receiver"]
+    assert "r1" in notice.message and "upgrade" in notice.message
+    assert {peer.name: peer.version for peer in sender.summary.receivers} == {
+        "r0": __version__,
+        "r1": "0.1.0",
     }

@@ -101,3 +101,15 @@ def test_a_late_report_from_before_a_restart_revives_no_ghost():
     world.at(3, lambda: sender.deliver(withheld, host.address, True))
     world.run(seconds=10)
     assert withheld and statuses(sender) == ["verified"]
+
+
+@pytest.mark.parametrize("upgraded", [True, False], ids=["upgraded", "downgraded"])
+def test_a_receiver_that_changes_release_midway_is_the_same_one(upgraded):
+    first_release = FIRST | {"card": None, "place": None}
+    before, after = (first_release, FIRST) if upgraded else (FIRST, first_release)
+    world = World()
+    host, sender = world.add_receiver(), world.add_sender(SIZE, receivers=1, **SLOW)
+    become(host, **before)
+    world.at(2, lambda: (become(host, **after), host.start()))
+    world.run(seconds=10)
+    assert sender.summary.ok and [peer.name for peer in sender.summary.receivers] == ["pc"]

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from ncbroadcast import __version__
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import LiveStats, Started
@@ -269,3 +270,25 @@ def test_repairs_go_on_at_once_after_one_receivers_outage():
     world.after(2.5, lambda: setattr(viewers[0].link, "up", True))
     _, span = measure(world, 2, mbit=2, warm_up=3.6)
     assert viewers[0].missed(*span) == 0
+
+
+def test_answers_to_others_are_not_counted_as_loss():
+    world = Broadcast()
+    viewer = world.add_viewer()
+    for _ in range(20):  # these greet the sender for ever, and never hear its answers
+        world.add_viewer(
+            loss=0, multicast=False, drop=lambda _: True, settings={"sender": ("10.0.0.1", PORT)}
+        )
+    world.run_for(1)
+    world.stream(10, mbit=0.5)
+    world.station.machine.finish()
+    world.run_for(1)
+    assert viewer.stats.ended and viewer.stats.loss_before == 0
+    assert [peer.loss_before for peer in world.station.seen(LiveStats)[-1].receivers] == [0]
+
+
+def test_the_sender_knows_each_receivers_version():
+    world, _ = on_air(1)
+    world.add_viewer(settings={"version": ""})
+    world.run_for(2)
+    assert [peer.version for peer in world.station.seen(LiveStats)[-1].receivers] == [__version__, "0.2.0"]

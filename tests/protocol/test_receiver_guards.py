@@ -257,3 +257,28 @@ def test_a_stall_is_timed_from_the_last_progress():
 def test_speed_is_measured_from_the_first_bytes():
     speedometer = RateMeter()
     assert math.isclose([speedometer.read(*reading) for reading in [(0, 0), (10, 2), (30, 3)]][-1], 20)
+
+
+def test_it_says_that_it_is_busy_each_time_and_not_for_each_offer():
+    stage = Stage()
+    for number in range(limits.MAX_TRANSFERS):
+        stage.begin(OFFER._replace(origin=number.to_bytes(8)), number.to_bytes(8))
+        if not number:  # an offer that is declined for another reason
+            stage.begin(transfer=b"finished").hear(Close("done"), OFFER, transfer=b"finished")
+    for transfer in (b"monday..", b"tuesday."):
+        for _ in range(20):
+            stage.hear(OFFER, transfer=transfer)
+            stage.wait(0.3)
+        stage.wait(6)
+    assert stage.notices.count("busy") == 2
+
+
+def test_a_daemon_explains_a_later_senders_wrong_key_too():
+    stage = Stage()
+    for transfer in (b"monday..", b"tuesday."):
+        writer = Writer(transfer, header.SENDER, bytes(32))
+        for _ in range(20):
+            stage.receiver.handle_datagrams(writer.write(OFFER), SENDER, stage.now, stage.now)
+            stage.wait(0.3)
+        stage.wait(6)
+    assert stage.notices.count("sealed") == 2

@@ -41,7 +41,6 @@ class Receiver(ReceivingMachine):
         self._hooked: dict[bytes, Reception] = {}  # verified, and the user's hook has not ended
         self._past: dict[bytes, None] = {}
         self._hello_at = now if settings.sender else math.inf
-        self._told_of_live = False
 
     @property
     def finished(self) -> bool:
@@ -113,11 +112,9 @@ class Receiver(ReceivingMachine):
                 self.outbox.drop("other-sender")
             elif packet.party != header.SENDER or not (reception or isinstance(packet.message, Offer)):
                 self.outbox.drop("not-ours")
-                if isinstance(packet.message, Beat) and not self._told_of_live:
-                    self._told_of_live = True
-                    self.outbox.notice(
-                        "live", f"{source[0]} sends a live stream: take it with --out udp://HOST:PORT"
-                    )
+                if isinstance(packet.message, Beat):
+                    advice = f"{source[0]} sends a live stream: take it with --out udp://HOST:PORT"
+                    self.outbox.lasting_notice("live", advice, now)
             elif reception is None:
                 self._handle_new_offer(packet, origin, now)
             elif reception.admit(packet, origin, arrived, now):
@@ -175,9 +172,9 @@ class Receiver(ReceivingMachine):
         if earlier := self._predecessor(reception):
             return now - earlier.contact.heard_at > _RESTART_SILENCE
         busy = sum(each.state is ReceptionState.RECEIVING for each in self._receptions.values())
-        if busy >= limits.MAX_TRANSFERS and not self.outbox.dropped["offer-declined"]:
-            self.outbox.notice(
-                "busy", f"{limits.MAX_TRANSFERS} transfers are under way: more must wait their turn"
+        if busy >= limits.MAX_TRANSFERS:
+            self.outbox.lasting_notice(
+                "busy", f"{busy} transfers are under way: more must wait their turn", now
             )
         return busy < (1 if self._settings.once else limits.MAX_TRANSFERS)
 

@@ -1,7 +1,7 @@
 """A receiver's count of the sender's datagrams."""
 
 from ncbroadcast.wire.datagrams import Packet
-from ncbroadcast.wire.messages import Offer
+from ncbroadcast.wire.messages import Beat, Offer
 from ncbroadcast.wire.replay import ReplayWindow
 
 
@@ -34,7 +34,7 @@ class LossCounter:
             self.newest_at = arrived
         fresh = self._window.admit(packet.sequence, packet.sequences)
         self.heard += fresh
-        if fresh and isinstance(invitation := packet.message, Offer):
+        if fresh and isinstance(invitation := packet.message, Offer | Beat):
             self._answers = max(self._answers, invitation.answers)
             if invitation.cookie and invitation.answers:
                 self.own_answers += 1

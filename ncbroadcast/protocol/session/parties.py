@@ -52,9 +52,10 @@ class PartyTable(Generic[P]):
     def _is_full(self) -> bool:
         return len(self._numbers) == limits.MAX_RECEIVERS
 
-    def _refuse_crowd(self) -> None:
-        if not self._outbox.dropped["crowded"]:
-            self._outbox.notice("crowded", f"refusing receivers past the limit of {limits.MAX_RECEIVERS}")
+    def _refuse_crowd(self, now: float) -> None:
+        self._outbox.lasting_notice(
+            "crowded", f"refusing receivers past the limit of {limits.MAX_RECEIVERS}", now
+        )
         self._outbox.drop("crowded")
 
     def _take_number(self) -> int:

@@ -63,8 +63,8 @@ class Transmitter:
     def as_answer(self, invitation: Invitation, address: Address) -> Invitation:
         """With the cookie for that address. The caller must enqueue it."""
         self.answers += 1
-        answer = invitation._replace(cookie=self.destinations.cookie_for(address), host=self._multicast_host)
-        return answer._replace(answers=self.answers) if isinstance(answer, Offer) else answer
+        cookie = self.destinations.cookie_for(address)
+        return invitation._replace(cookie=cookie, host=self._multicast_host, answers=self.answers)
 
     def sent_to_all(self, sequence: int) -> int:
         """How many of the datagrams up to a sequence number were not answers."""

@@ -43,7 +43,6 @@ class LiveReceiver(ReceivingMachine):
         self._playing: LiveStream | None = None
         self._check_at = self._health_at = self._stats_at = now
         self._health_interval = _CHECK_INTERVAL
-        self._told_of_rival = False
 
     @property
     def finished(self) -> bool:
@@ -120,11 +119,8 @@ class LiveReceiver(ReceivingMachine):
         if not isinstance(message, Beat | Welcome):
             self.outbox.drop("not-ours")
         elif not (restarted or self._is_free(now)):
-            if not self._told_of_rival:
-                self._told_of_rival = True
-                self.outbox.notice(
-                    "busy", f"ignoring another stream, from {origin.address[0]}: give each a --port"
-                )
+            advice = f"ignoring another stream, from {origin.address[0]}: give each a --port"
+            self.outbox.lasting_notice("busy", advice, now)
         elif isinstance(message, Beat):
             if contact:
                 contact.handle_heard(1, origin, now)

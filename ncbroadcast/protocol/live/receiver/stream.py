@@ -38,7 +38,7 @@ class LiveStream:
         self.playout = Playout(*welcome.start, deliver, ordered=ordered)
         self._heard_bytes = 0
         self._started_at = now
-        self._counter = LossCounter(packet.sequence, 0, now)
+        self._counter = LossCounter(packet.sequence, welcome.answers, now)
         self._gaps = self._repaired = 0
         self._total_delay = self._airtime = self._lag = 0.0
         self._longest_wait = 0.0  # of a question on its way here, since the last report of health

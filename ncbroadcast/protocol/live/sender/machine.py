@@ -127,8 +127,10 @@ class LiveSender(Machine):
         return self._transmitter.wire_bytes / self._send_queue.bytes if self._send_queue.bytes else 0.0
 
     def _beat(self, now: float) -> Beat:
-        interval = self._members.health_interval
-        return Beat(pieces.stamp_of(now), self._marks[0][1], round(1000 * self._airtime), interval)
+        airtime, interval = round(1000 * self._airtime), self._members.health_interval
+        return Beat(
+            pieces.stamp_of(now), self._marks[0][1], airtime, interval, answers=self._transmitter.answers
+        )
 
     def _handle_packets(
         self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
@@ -167,7 +169,7 @@ class LiveSender(Machine):
             welcome = Welcome(party, number, settings.latency, self._mark, 0, settings.name, settings.title)
             return LiveMember(welcome, message, packet_size, source, now)
 
-        return self._members.admit(new_member)
+        return self._members.admit(new_member, now)
 
     def _handle_feedback(
         self, member: LiveMember, message: Tune | Health | Needs, source: Address, arrived: float, now: float
@@ -175,7 +177,9 @@ class LiveSender(Machine):
         if not isinstance(message, Needs):
             self._members.destinations.locate(member, source, message.cookie)
         if isinstance(message, Tune):
-            self._reply(member.welcome._replace(stamp=pieces.stamp_of(now)))
+            self._reply(
+                member.welcome._replace(stamp=pieces.stamp_of(now), answers=self._transmitter.answers)
+            )
             return
         waited = pieces.difference(pieces.stamp_of(arrived), message.stamp) / 1e6
         round_trip = max(0.0, waited - (message.held if isinstance(message, Health) else 0.0))

@@ -48,10 +48,10 @@ class LiveMembers(PartyTable[LiveMember]):
     def responsive(self) -> list[LiveMember]:
         return [each for each in self.confirmed if not each.quiet]
 
-    def admit(self, new_member: Callable[[int], LiveMember]) -> LiveMember | None:
+    def admit(self, new_member: Callable[[int], LiveMember], now: float) -> LiveMember | None:
         """`new_member` is given its number, unless there is no room for it."""
         if self._is_full:
-            self._refuse_crowd()
+            self._refuse_crowd(now)
             return None
         member = new_member(self._take_number())
         self.by_party[member.party], self._changed = member, True

@@ -37,6 +37,7 @@ class Demand:
         self._mode, self._layout = mode, mode.layout
         self._metadata = BlockSet([(0, mode.layout.manifest_blocks)])
         self._metadata.add(ANNEX)
+        self.sent = BlockSet()  # each form that has had its first pass
         self._stale, self._cached_until = True, -math.inf
         self._held_patch, self._held_since, self._released_until = 0, 0.0, 0
 
@@ -55,14 +56,11 @@ class Demand:
         ready = self.ready = self._find_ready([member for member in members if member.active])
         first_held = self._first_held_patch(now)
         wanting = [member for member in ready if member.report.wanted]
-        served = dict.fromkeys(guests.required_or_all(wanting))
-        # Without the manifest and the annex, a guest could use nothing of what the others are sent.
-        self.wanted = BlockSet.union(
-            _wanted_now(each, first_held) if each in served else each.report.wanted & self._metadata
-            for each in wanting
-        )
+        served = set(guests.required_or_all(wanting))
+        wants = {each: self._counted_wants(each, first_held, served=each in served) for each in wanting}
+        self.wanted = BlockSet.union(wants.values())
         self.wanted_in_full = BlockSet.union(
-            each.report.wanted for each in wanting if not each.can(Capability.ZERO_LISTS)
+            wants[each] for each in wanting if not each.can(Capability.ZERO_LISTS)
         )
         backlog = max((member.report.backlog for member in ready), default=0)
         self.room = self._layout.window - min(backlog, self._layout.full_backlog)
@@ -70,20 +68,39 @@ class Demand:
         self.anyone_idle = not all(member.report.wanted for member in members)
 
     def wanting(self, block: BlockId) -> list[Member]:
-        return [member for member in self.ready if block in member.report.wanted]
+        wanting = [member for member in self.ready if block in member.report.wanted]
+        free = block in self.sent or block in self._metadata
+        return wanting if free else [each for each in wanting if not guests.takes_leftovers_only(each)]
 
     def form_for(self, block: BlockId) -> CommonForm | None:
         """None if nobody wants it any more: a crowd's cached demand may be older than its reports."""
         wanting = self.wanting(block)
-        if not (voters := [member for member in wanting if not member.late] or wanting):
+        if not (
+            voters := [member for member in wanting if not member.late] or guests.required_or_all(wanting)
+        ):
             return None
         basic_only = block.is_data and not all(member.can(Capability.FORMS) for member in voters)
         width = 0 if basic_only else max(member.width for member in voters)
         patch = block.is_data and all(block.position in member.report.primed for member in voters)
         return CommonForm(width, basic_only, patch)
 
+    def handle_sent(self, block: BlockId) -> None:
+        self.sent.add(block)
+
     def withdraw(self, block: BlockId) -> None:
         self.wanted.remove(block)
+
+    def _counted_wants(self, member: Member, first_held: float, *, served: bool) -> BlockSet:
+        wanted = member.report.wanted
+        if not served:  # without the manifest and the annex, it could use nothing that the others are sent
+            return wanted & self._metadata
+        if guests.takes_leftovers_only(member):
+            return BlockSet.union([wanted & self._metadata, wanted & self.sent])
+        if held := [index for index in member.report.primed if index >= first_held]:
+            wanted = BlockSet(wanted)
+            for index in held:
+                wanted.remove(BlockId(index))
+        return wanted
 
     def _first_held_patch(self, now: float) -> float:
         """Patches from this block on wait, so that one repair serves all who turn out to need it."""
@@ -115,11 +132,3 @@ class Demand:
         if any_full and 2 * running_dry < len(backlogs) and self._mode.can_catch_up:
             return starting
         return starting + [member for member in storing if member.report.backlog <= layout.full_backlog]
-
-
-def _wanted_now(member: Member, first_held: float) -> BlockSet:
-    held = [index for index in member.report.primed if index >= first_held]
-    wanted = BlockSet(member.report.wanted) if held else member.report.wanted
-    for index in held:
-        wanted.remove(BlockId(index))
-    return wanted

@@ -12,7 +12,7 @@ from ncbroadcast.protocol.sender.repair.short_headers import ShortHeaders
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.wire.block import blocks
-from ncbroadcast.wire.block.ids import INDEX_LIMIT, BlockId, BlockSet, Content
+from ncbroadcast.wire.block.ids import INDEX_LIMIT, BlockId, Content
 from ncbroadcast.wire.block.widths import NARROW_SET_BYTES, widths_of
 from ncbroadcast.wire.messages import Data
 
@@ -50,7 +50,6 @@ class Schedule:
         self._upcoming: dict[BlockId, LoadedBlock | None] = {}  # in order; None while it loads
         self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
         self._patches: set[OpenBlock] = set()
-        self._sent = BlockSet()  # in each form that has had its first pass
         self._first_unchosen = 0  # no block from here on has been chosen yet
         self._opened_at = 0.0
         self._repairs_turn = False
@@ -210,8 +209,8 @@ class Schedule:
         self._on_opened(wanted)
         if form.patch and loaded.content is Content.PLAIN:
             self._patches.add(block)
-        elif sent_as not in self._sent:  # otherwise they may hold part of it, and are polled first
-            self._sent.add(sent_as)
+        elif sent_as not in self._demand.sent:  # otherwise they may hold part of it, and are polled first
+            self._demand.handle_sent(sent_as)
             self._opened_at = now
             self.saved_bytes += loaded.saved
             block.begin_systematic()

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from ncbroadcast.protocol.sender.roster.member import Member
+from ncbroadcast.wire.capabilities import Capability
 
 GRACE = 0.5  # seconds for guests to finish too, once the required receivers have
 _LEAST_DELIVERY, _EVIDENCE = 0.75, 200  # as a share of the worst among the required; in datagrams
@@ -15,6 +16,11 @@ def required(members: Iterable[Member]) -> list[Member]:
 def required_or_all(members: list[Member]) -> list[Member]:
     """Guests are considered only when nobody else is."""
     return required(members) or members
+
+
+def takes_leftovers_only(member: Member) -> bool:
+    """A guest of version 0.1.0 would undo every saving, so it gets only what is sent in full anyway."""
+    return member.guest and not member.can(Capability.FORMS)
 
 
 def has_fallen_behind(guest: Member, worst_required_delivery: float, full_backlog: int) -> bool:

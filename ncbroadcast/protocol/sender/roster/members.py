@@ -17,6 +17,7 @@ from ncbroadcast.protocol.session.parties import PartyTable
 from ncbroadcast.protocol.timers import LINK_DOWN_AFTER
 from ncbroadcast.protocol.transfer_mode import TransferMode
 from ncbroadcast.wire.block.widths import widths_of
+from ncbroadcast.wire.capabilities import Capability
 from ncbroadcast.wire.messages import Join, Report, Roster
 
 _JOIN_TIMEOUT = 10.0  # after which a party that joined and never reported is forgotten
@@ -48,7 +49,7 @@ class Members(PartyTable[Member]):
 
     def handle_join(self, party: bytes, join: Join, address: Address, now: float) -> Member | None:
         if party not in self.by_party:
-            if refusal := self._forgotten.get(party) or self._refusal(Identity.of(join, address)):
+            if refusal := self._forgotten.get(party) or self._refusal(Identity.of(join, address), now):
                 self.rosters.dismiss(party, refusal)
                 return None
             if join.width not in widths_of(self._mode.layout):
@@ -76,6 +77,8 @@ class Members(PartyTable[Member]):
         else:
             return False
         self._enrol(member, late=joining and self._started and self._mode.can_catch_up)
+        if not member.can(Capability.FORMS):
+            self._outbox.notice("old-receiver", _cost_of_first_release(member))
         return True
 
     def handle_report(self, member: Member, report: Report, now: float) -> None:
@@ -126,7 +129,7 @@ class Members(PartyTable[Member]):
             named = (self.by_party.get(party) for party, _ in (*roster.welcomed, *roster.dismissed))
             yield roster, [member for member in named if member]
 
-    def _refusal(self, identity: Identity) -> str | None:
+    def _refusal(self, identity: Identity, now: float) -> str | None:
         """The status with which a join is turned away, if it is."""
         earlier = self._predecessor(identity)
         if earlier and earlier.status == Status.VERIFIED:
@@ -136,7 +139,7 @@ class Members(PartyTable[Member]):
         if self._is_full and self._displaced:
             self._forget(next(iter(self._displaced)), Status.REPLACED)
         if self._is_full:
-            self._refuse_crowd()
+            self._refuse_crowd(now)
             return Status.CROWDED
         return None
 
@@ -196,3 +199,9 @@ class Members(PartyTable[Member]):
         self._forgotten[member.party] = status
         if len(self._forgotten) > 4 * limits.MAX_RECEIVERS:
             del self._forgotten[next(iter(self._forgotten))]
+
+
+def _cost_of_first_release(member: Member) -> str:
+    effect = "is not expected, so it may get no copy" if member.guest else "is sent everything in full"
+    lacks = "cannot take compressed blocks, lists of zeros or patches"
+    return f"{member.name} has version {member.version}, which {lacks}, and {effect}: upgrade it"

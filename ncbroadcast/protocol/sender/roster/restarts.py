@@ -16,7 +16,7 @@ class Identity(NamedTuple):
     """Cloned machines share a `role`, and behind a NAT a `host`. A reboot may change both addresses."""
 
     role: bytes  # a digest of its name and where it writes
-    hardware: bytes | None  # of its network card's address; None from release 0.1.0, as is `place`
+    hardware: bytes | None  # of its network card's address; None from version 0.1.0, as is `place`
     place: bytes | None  # of its own IP address
     host: str  # its IP address as we see it
 
@@ -26,14 +26,23 @@ class Identity(NamedTuple):
 
     def is_same_as(self, other: "Identity") -> bool:
         """A restart keeps the address, as a container's does, or else the card, as a reboot does."""
-        if self.place == other.place:
+        if self.place == other.place or None in (self.place, other.place):
             return self.host == other.host  # if not, they are behind different NATs
         return self.hardware is not None and self.hardware == other.hardware
 
     def index_keys(self) -> list[Hashable]:
-        """Two that are the same have one of these in common."""
-        by_card = [(self.role, self.hardware)] if self.hardware else []
-        return [(self.role, self.place, self.host), *by_card]
+        """Those under which it is listed."""
+        return [
+            (self.role, self.place, self.host),
+            ("card", self.role, self.hardware or self.host),
+            (self.role, self.host),
+        ]
+
+    def search_keys(self) -> list[Hashable]:
+        """Any identity that is the same is listed under one of these."""
+        if self.place is None:
+            return [(self.role, self.host)]
+        return [*self.index_keys()[:2], (self.role, None, self.host)]
 
 
 class IdentityIndex(Generic[T]):
@@ -55,7 +64,7 @@ class IdentityIndex(Generic[T]):
     def matching(self, identity: Identity) -> list[T]:
         near = {
             holder: known
-            for key in identity.index_keys()
+            for key in identity.search_keys()
             for holder, known in self._index.get(key, {}).items()
         }
         return [holder for holder, known in near.items() if identity.is_same_as(known)]
