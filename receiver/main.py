@@ -1,6 +1,5 @@
 """The options of `ncb-recv`."""
 
-import asyncio
 import os
 import re
 from collections.abc import AsyncIterator, Callable
@@ -13,7 +12,7 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import OK, Signals, new_app, run
+from ncbroadcast.cli.program import OK, Signals, new_app, run, run_to_end
 from ncbroadcast.cli.text import is_udp_url, parse_duration, parse_share, parse_size
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Notice, Received
@@ -138,8 +137,8 @@ def ncb_recv(
             raise UsageError(
                 "a live stream is not signed, so --trust cannot hold: drop it, and use --key-file"
             )
-        work = _play(
-            partial(ncbroadcast.receive_live, out, unordered=unordered, **common), display, once=once
+        work = partial(
+            _play, partial(ncbroadcast.receive_live, out, unordered=unordered, **common), display, once=once
         )
     else:
         shared.refuse_unused(context, "unordered", "is for a live stream to --out udp://HOST:PORT")
@@ -156,11 +155,10 @@ def ncb_recv(
         if orders:
             options |= context.with_resource(options_in(orders))
         daemon = not (once or out == "-" or Path(out).is_block_device())
-        work = _serve(partial(ncbroadcast.receive, **options), display, hook, daemon=daemon, pushed=pushed)
-    try:
-        raise typer.Exit(asyncio.run(work))
-    finally:
-        display.close()
+        work = partial(
+            _serve, partial(ncbroadcast.receive, **options), display, hook, daemon=daemon, pushed=pushed
+        )
+    run_to_end(work, display)
 
 
 def _standard_output(*, json: bool, hooked: bool) -> BinaryIO:
@@ -180,11 +178,11 @@ async def _serve(
     events: Callable[..., AsyncIterator[Event]],
     display: ReceiverDisplay,
     hook: Hook | None,
+    signals: Signals,
     *,
     daemon: bool,
     pushed: bool,
 ) -> int:
-    signals = Signals()
     verified = False
     if pushed:
         stop_when_input_ends(signals.stop)
@@ -201,9 +199,12 @@ async def _serve(
 
 
 async def _play(
-    items: Callable[..., AsyncIterator[bytes | Event]], display: ReceiverDisplay, *, once: bool
+    items: Callable[..., AsyncIterator[bytes | Event]],
+    display: ReceiverDisplay,
+    signals: Signals,
+    *,
+    once: bool,
 ) -> int:
-    signals = Signals()
     gave_up = False
     async for event in items(stop=signals.stop):
         assert not isinstance(event, bytes)  # they go to --out

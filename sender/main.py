@@ -1,6 +1,5 @@
 """The options of `ncb-send`."""
 
-import asyncio
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -11,7 +10,7 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import Signals, new_app, run
+from ncbroadcast.cli.program import Signals, new_app, run, run_to_end
 from ncbroadcast.cli.scheme_options import PANEL as CODING
 from ncbroadcast.cli.scheme_options import GOption, MergeOption, PartitionOption, SchemeOption, StrategyOption
 from ncbroadcast.cli.sender_display import SenderDisplay
@@ -131,7 +130,9 @@ def ncb_send(
         if sign_key is not None:
             raise UsageError("a live stream cannot be signed: drop --sign-key, and use --key-file")
         budget = parse_duration("--latency", latency) or 0.0
-        work = _supervise_live(partial(ncbroadcast.send_live, paths[0], latency=budget, **common), display)
+        work = partial(
+            _supervise_live, partial(ncbroadcast.send_live, paths[0], latency=budget, **common), display
+        )
     else:
         shared.refuse_unused(context, "latency", "is for a live stream from udp://HOST:PORT")
         transfer = partial(
@@ -148,11 +149,8 @@ def ncb_send(
             stream_name="stdin" if stream_name is None else stream_name,
             **common,
         )
-        work = _supervise(transfer, display)
-    try:
-        raise typer.Exit(asyncio.run(work))
-    finally:
-        display.close()
+        work = partial(_supervise, transfer, display)
+    run_to_end(work, display)
 
 
 def _source(paths: list[str], stream_name: str | None, command: str | None) -> list[str] | BinaryIO | None:
@@ -172,8 +170,10 @@ def _source(paths: list[str], stream_name: str | None, command: str | None) -> l
         raise UsageError(f"cannot read standard input: {error.strerror}; pipe something in") from None
 
 
-async def _supervise(transfer: Callable[..., Awaitable[Summary]], display: SenderDisplay) -> int:
-    signals, keyboard = Signals(), Keyboard()
+async def _supervise(
+    transfer: Callable[..., Awaitable[Summary]], display: SenderDisplay, signals: Signals
+) -> int:
+    keyboard = Keyboard()
 
     def on_event(event: Event) -> None:
         signals.handle_event(event)
@@ -187,8 +187,9 @@ async def _supervise(transfer: Callable[..., Awaitable[Summary]], display: Sende
     return signals.transfer_status(ok=summary.ok)
 
 
-async def _supervise_live(stream: Callable[..., Awaitable[object]], display: SenderDisplay) -> int:
-    signals = Signals()
+async def _supervise_live(
+    stream: Callable[..., Awaitable[object]], display: SenderDisplay, signals: Signals
+) -> int:
 
     def on_event(event: Event) -> None:
         signals.handle_event(event)

@@ -17,7 +17,7 @@ from ncbroadcast.api.checks import (
     require_sendable,
 )
 from ncbroadcast.api.scheme_policy import policy_for
-from ncbroadcast.api.tracing import TraceFile
+from ncbroadcast.api.tracing import tracing
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, LiveStats, Peer
@@ -91,23 +91,18 @@ async def send_live(
     loop, gathered = asyncio.get_running_loop(), asyncio.Event()
 
     with SenderSockets(selector, ttl) as sockets:
-        inlet = udp.open_input(feed, selector, interface) if isinstance(feed, udp.UdpAddress) else feed
-        if isinstance(inlet, Endpoint):
-            sockets.enter_context(inlet.socket)
-        trace_file = None if trace is None else TraceFile(trace, loop.time())
-        if trace_file:
-            sockets.callback(trace_file.close)
-            settings = settings._replace(trace=trace_file.write)
+        opened = udp.open_input(feed, selector, interface) if isinstance(feed, udp.UdpAddress) else feed
+        if isinstance(opened, Endpoint):
+            sockets.enter_context(opened.socket)
+        settings = settings._replace(trace=sockets.enter_context(tracing(trace, loop.time(), on_event)))
         sender = LiveSender(settings, os.urandom, loop.time())
         for event in (*opening_events(selector, key, sending=True), *sockets.notices()):
             on_event(event)
         driver = sockets.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
-        driver.spawn(_feed(inlet, sender, driver, gathered if receivers else None, wait))
+        driver.spawn(_feed(opened, sender, driver, gathered if receivers else None, wait))
         async with aclosing(driver.events()) as events:
             async for event in events:
-                for notice in trace_file.poll_notices() if trace_file else ():
-                    on_event(notice)
                 on_event(event)
                 if isinstance(event, Peer) and not gathered.is_set() and sender.members >= (receivers or 0):
                     gathered.set()
@@ -129,7 +124,7 @@ def _check_latency(latency: float) -> None:
 
 
 async def _feed(
-    inlet: Endpoint | AsyncIterable[bytes],
+    opened: Endpoint | AsyncIterable[bytes],
     sender: LiveSender,
     driver: Driver,
     gathered: asyncio.Event | None,
@@ -142,11 +137,11 @@ async def _feed(
     if gathered:
         with suppress(TimeoutError):
             await asyncio.wait_for(gathered.wait(), wait)
-    if isinstance(inlet, Endpoint):
-        driver.listen(inlet, publish)
+    if isinstance(opened, Endpoint):
+        driver.listen(opened, publish)
         return
     clock = asyncio.get_running_loop().time
-    async for message in inlet:
+    async for message in opened:
         if not isinstance(message, bytes | bytearray | memoryview):
             raise UsageError(f"a message is bytes, not {type(message).__name__}: encode it")
         if len(datagram := bytes(message)) > limits.MAX_LIVE_DATAGRAM_BYTES:

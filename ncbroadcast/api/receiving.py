@@ -20,7 +20,7 @@ from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT
 from ncbroadcast.net.driver import Driver
 from ncbroadcast.protocol.receiver.machine import Receiver
 from ncbroadcast.protocol.storage_interface import Sink
-from ncbroadcast.storage.sink.disk import DeviceSink, require_writable
+from ncbroadcast.storage.sink.block_device import DeviceSink, require_writable
 from ncbroadcast.storage.sink.folder import FolderSink
 from ncbroadcast.storage.sink.pipe import PipeSink
 from ncbroadcast.storage.sink.rollback_guard import RollbackGuard

@@ -16,10 +16,13 @@ class SchemePolicy(NamedTuple):
 
 
 def policy_for(coding: Scheme | None, receivers: int | None = None) -> SchemePolicy:
-    """Only the scheme's name counts, so an option that is typed out never changes the policy."""
+    """A default that is typed out never changes it. With `-g`, `auto` has already become `subgen`."""
     scheme = coding or Coding()
     if not (isinstance(scheme, Coding) and scheme.scheme == "auto"):
         return SchemePolicy(scheme, proactive_repair=False, set_bytes=None, live_scheme=scheme)
+    asks_for_partition = scheme.partition == "direct" or scheme.merge is False  # which RLNC would ignore
     few = receivers is not None and receivers <= _FEW_RECEIVERS
     set_bytes = index_set.longest_list(_FEW_RECEIVERS) if few else None
-    return SchemePolicy(scheme, proactive_repair=True, set_bytes=set_bytes, live_scheme=None)
+    return SchemePolicy(
+        scheme, proactive_repair=True, set_bytes=set_bytes, live_scheme=scheme if asks_for_partition else None
+    )

@@ -21,7 +21,7 @@ from ncbroadcast.api.checks import (
 )
 from ncbroadcast.api.geometry import choose_geometry
 from ncbroadcast.api.scheme_policy import policy_for
-from ncbroadcast.api.tracing import TraceFile
+from ncbroadcast.api.tracing import tracing
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
@@ -120,10 +120,7 @@ async def send(
     with SenderSockets(selector, ttl) as sockets:
         if isinstance(opened, CommandSource):
             sockets.callback(opened.close)
-        trace_file = None if trace is None else TraceFile(trace, loop.time())
-        if trace_file:
-            sockets.callback(trace_file.close)
-            settings = settings._replace(trace=trace_file.write)
+        settings = settings._replace(trace=sockets.enter_context(tracing(trace, loop.time(), on_event)))
         warnings = opened.notices if isinstance(opened, FileSource) else ()
         for event in (*opening_events(selector, key, sending=True), *sockets.notices(), *warnings):
             on_event(event)
@@ -133,8 +130,6 @@ async def send(
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:
             async for event in events:
-                for notice in trace_file.poll_notices() if trace_file else ():
-                    on_event(notice)
                 on_event(event)
                 if isinstance(event, Summary):
                     summary = event

@@ -3,48 +3,70 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ncbroadcast.api.checks import PathLike
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Notice
+from ncbroadcast.protocol.congestion.interface import Trace
 
 
-class TraceFile:
-    """A line of JSON for each decision. A write that fails ends the trace, and nothing else."""
+@contextmanager
+def tracing(
+    path: PathLike | None, now: float, on_notice: Callable[[Notice], object]
+) -> Iterator[Trace | None]:
+    """Writes a line of JSON for each decision. A write that fails ends the trace, and nothing else."""
+    if path is None:
+        yield None
+        return
+    descriptor, created = _open(path)
+    began_at, written, failed = now, 0, False
 
-    def __init__(self, path: PathLike, now: float) -> None:
-        """Replaces no file, since any might be among those being sent, through a link or a command."""
-        try:
-            self._file = open(Path(path), "wb" if Path(path).is_char_device() else "xb")  # noqa: SIM115
-        except (OSError, TypeError, ValueError) as error:
-            cause = getattr(error, "strerror", error)
-            raise UsageError(f"cannot create --trace {path}: {cause}; name a new file") from None
-        self._began_at = now
-        self._whole_bytes = 0  # in lines that were written in full
-        self._failures: list[Notice] = []
-
-    def write(self, now: float, fields: Mapping[str, object]) -> None:
-        if self._file.closed:
+    def write(now: float, fields: Mapping[str, object]) -> None:
+        nonlocal written, failed
+        if failed:
             return
-        finite = {name: None if value == math.inf else value for name, value in fields.items()}
-        line = json.dumps({"time": round(now - self._began_at, 6), **finite}).encode() + b"\n"
+        line = json.dumps({key: _rounded(value) for key, value in {"time": now - began_at, **fields}.items()})
+        unwritten = f"{line}\n".encode()
         try:
-            self._file.write(line)
-            self._file.flush()
-            self._whole_bytes += len(line)
+            while unwritten:
+                unwritten = unwritten[os.write(descriptor, unwritten) :]
+            written += len(line) + 1
+        except BlockingIOError:
+            pass  # a slow reader misses lines, and holds nothing up
         except OSError as error:
-            self._failures.append(Notice("trace-failed", f"the trace ends here: {error.strerror}"))
-            self.close()
+            failed = True
+            on_notice(Notice("trace-failed", f"the trace ends here: {error.strerror}"))
             with suppress(OSError):
-                os.truncate(self._file.name, self._whole_bytes)
+                os.ftruncate(descriptor, written)
 
-    def poll_notices(self) -> Iterator[Notice]:
-        while self._failures:
-            yield self._failures.pop()
+    try:
+        yield write
+    finally:
+        with suppress(OSError):
+            os.close(descriptor)
+            if created and not written:  # so that the same command can be run again
+                os.unlink(path)
 
-    def close(self) -> None:
-        with suppress(OSError):  # closing retries a write that has failed
-            self._file.close()
+
+def _open(path: PathLike) -> tuple[int, bool]:
+    """Replaces no file, since any might be among those being sent. Also says whether it made one."""
+    if not isinstance(path, str | os.PathLike) or os.fspath(path) in ("", "-") or "\0" in os.fspath(path):
+        raise UsageError(f"--trace takes the name of a new file or a pipe, not {path!r}")
+    try:
+        is_stream = Path(path).is_char_device() or Path(path).is_fifo()
+        flags = os.O_NONBLOCK if is_stream else os.O_CREAT | os.O_EXCL
+        return os.open(path, os.O_WRONLY | flags, 0o666), not is_stream
+    except FileExistsError:
+        raise UsageError(f"--trace {path} exists, and is never replaced: name a new file") from None
+    except OSError as error:
+        cure = "name a file in a folder that you can write in, or a pipe that is being read"
+        raise UsageError(f"cannot open --trace {path}: {error.strerror}; {cure}") from None
+
+
+def _rounded(value: object) -> object:
+    if isinstance(value, float):
+        return round(value, 6) if math.isfinite(value) else None
+    return value

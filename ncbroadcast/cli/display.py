@@ -87,11 +87,11 @@ class Display(ABC):
         if dropped:
             self.detail("Dropped: " + ", ".join(f"{count:,} {why}" for why, count in sorted(dropped.items())))
 
-    def close(self) -> None:
+    def close(self, *, hurried: bool = False) -> None:
         self.end_transfer(None, {})
         if self._stdout and self._stdout is not self._stderr:
-            self._stdout.drain()
-        self._stderr.drain()
+            self._stdout.drain(hurried=hurried)
+        self._stderr.drain(hurried=hurried)
 
     def _describe_channel(self, event: Listening) -> str:
         sealed = ", sealed" if event.sealed else ""

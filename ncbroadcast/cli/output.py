@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 _BEHIND_BYTES = 64 << 10  # with more waiting, progress is not worth writing
 _MOST_BYTES = 16 << 20  # with more waiting, everything is dropped
-_STALL_SECONDS = 5.0  # at the exit, a reader that takes nothing for this long has stopped
+_STALL_SECONDS = 5.0  # after a signal, a reader that takes nothing for this long is not waited for
 
 
 class _BlockingFile(io.FileIO):
@@ -70,10 +70,10 @@ class QueuedOutput(io.TextIOBase):
                 self._changed.notify_all()
         return len(text)
 
-    def drain(self) -> None:
-        """Waits until all is written, or the reader has stopped."""
+    def drain(self, *, hurried: bool) -> None:
+        """Waits until all is written or, if `hurried`, until the reader seems to have stopped."""
         with self._changed:
-            while self._queued_bytes and self._changed.wait(_STALL_SECONDS):
+            while self._queued_bytes and self._changed.wait(_STALL_SECONDS if hurried else None):
                 pass
 
     def _run(self) -> None:

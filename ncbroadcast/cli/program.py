@@ -5,10 +5,12 @@ import os
 import re
 import signal
 import sys
+from collections.abc import Callable, Coroutine
 from typing import NoReturn
 
 import typer
 
+from ncbroadcast.cli.display import Display
 from ncbroadcast.cli.options import variable_for
 from ncbroadcast.cli.output import blocking
 from ncbroadcast.cli.text import printable
@@ -95,3 +97,12 @@ class Signals:
     def _catch(self, number: signal.Signals) -> None:
         self.caught = number
         self.stop.set()
+
+
+def run_to_end(work: Callable[[Signals], Coroutine[None, None, int]], display: Display) -> NoReturn:
+    """Exits with the status that the work gives, once its output has been read."""
+    signals = Signals()
+    try:
+        raise typer.Exit(asyncio.run(work(signals)))
+    finally:
+        display.close(hurried=signals.stop.is_set())

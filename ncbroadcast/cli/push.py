@@ -1,6 +1,5 @@
 """`ncb push`: like scp, to many hosts at once."""
 
-import asyncio
 import re
 import resource
 from collections.abc import Awaitable, Callable
@@ -13,7 +12,7 @@ import typer
 import ncbroadcast
 from ncbroadcast.cli import options as shared
 from ncbroadcast.cli.options import NETWORK, TRANSFER, option
-from ncbroadcast.cli.program import Signals
+from ncbroadcast.cli.program import Signals, run_to_end
 from ncbroadcast.cli.text import parse_duration, parse_rate
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Summary
@@ -98,14 +97,12 @@ def push(
         sign_key=sign_key,
         passphrase=shared.ask_passphrase,
     )
-    try:
-        raise typer.Exit(asyncio.run(_supervise(transfer, display.show)))
-    finally:
-        display.close()
+    run_to_end(partial(_supervise, transfer, display.show), display)
 
 
-async def _supervise(transfer: Callable[..., Awaitable[Summary]], show: Callable[[Event], None]) -> int:
-    signals = Signals()
+async def _supervise(
+    transfer: Callable[..., Awaitable[Summary]], show: Callable[[Event], None], signals: Signals
+) -> int:
 
     def on_event(event: Event) -> None:
         signals.handle_event(event)

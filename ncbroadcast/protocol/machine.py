@@ -13,7 +13,7 @@ from ncbroadcast.events import Event, Notice
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet, Reader
 
-_CONDITION_OVER = 5.0  # seconds with no sign of it: several of the slowest offers, beats or joins
+_NOTICE_REARM_SECONDS = 5.0  # seconds with no sign of it: several of the slowest offers, beats or joins
 
 Address = tuple[str, int]
 Targets = tuple[Address | None, ...]  # None stands for the group
@@ -68,7 +68,7 @@ class Outbox:
 
     def lasting_notice(self, kind: str, message: str, now: float) -> None:
         """For a condition that shows itself again and again. It is told once each time that it arises."""
-        if now - self._noticed_at.get(kind, -math.inf) > _CONDITION_OVER:
+        if now - self._noticed_at.get(kind, -math.inf) > _NOTICE_REARM_SECONDS:
             self.notice(kind, message)
         self._noticed_at[kind] = now
 

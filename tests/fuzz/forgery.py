@@ -61,7 +61,7 @@ class Forger:
         match name:
             case "origin" | "identity" | "cookie" | "hardware" | "place":
                 return self.party()
-            case "sender" | "title" | "name" | "reason" | "host":
+            case "sender" | "title" | "name" | "reason" | "host" | "version":
                 return choices.among("", "a", "a#2", "\x1b[2J[red]{0}%s", "\xe9" * 200)
             case "status":
                 return self._status()

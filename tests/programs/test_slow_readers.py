@@ -4,8 +4,10 @@ import fcntl
 import json
 import os
 import pty
+import signal
 import sys
 import termios
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
@@ -79,15 +81,21 @@ def test_a_reader_that_is_behind_misses_progress_and_nothing_else(monkeypatch):
 
 
 @either_mode
-def test_a_reader_that_has_stopped_spoils_neither_the_transfer_nor_the_exit(host, tmp_path, file, blocking):
-    with small_pipe(blocking=blocking) as (_, writer):
-        os.write(writer.fileno(), bytes(PIPE_BYTES))
-        impatient = f"import {output.__name__} as o, ncb_send.main as m; o._STALL_SECONDS = 0.1; m.main()"
-        receiver = host.receive("out", "--once")
-        program = sys.executable, "-c", impatient
-        sender = host.send("--receivers=1", file, program=program, stdout=writer, stderr=writer)
-        assert (sender.exit_status(), receiver.exit_status()) == (0, 0)
-    assert holds_copy(tmp_path / "out", file)
+@pytest.mark.parametrize("signalled", [False, True])
+def test_a_reader_that_has_stopped_is_waited_for_until_a_signal(host, tmp_path, file, blocking, signalled):
+    with small_pipe(blocking=blocking) as (reader, writer):
+        os.write(writer.fileno(), b"\n" * PIPE_BYTES)
+        impatient = f"import {output.__name__} as o, ncb_recv.main as m; o._STALL_SECONDS = 0.01; m.main()"
+        options = () if signalled else ("--once",)
+        receiver = host.receive("out", *options, program=(sys.executable, "-c", impatient), stdout=writer)
+        writer.close()
+        assert host.send("--receivers=1", file).exit_status() == 0 and holds_copy(tmp_path / "out", file)
+        if signalled:
+            assert receiver.exit_status(after=signal.SIGTERM) == 0
+        else:
+            time.sleep(0.5)
+            assert json.loads(read_all(reader).splitlines()[-1])["status"] == "verified"
+            assert receiver.exit_status() == 0
 
 
 def test_a_result_that_is_longer_than_the_pipe_comes_whole(host, tmp_path):

@@ -11,6 +11,7 @@ from functools import partial
 
 import pytest
 
+from ncbroadcast import __version__
 from ncbroadcast.cli.text import duration, parse_rate, parse_size, quantity
 from ncbroadcast.events import Progress
 from tests.programs.in_process import CRAWLING, UNHURRIED, as_options, eventually
@@ -100,7 +101,7 @@ async def test_a_hostile_receiver_name_stays_text_on_a_terminal(host, loopback, 
     await terminal.wait_for("^Sent")
     assert sender.exit_status() == 0
     assert any(line.startswith(AS_TEXT[:20]) and "receiving" in line for line in terminal.lines)
-    assert f"  {AS_TEXT}" in terminal.lines
+    assert f"  {AS_TEXT} (version {__version__})" in terminal.lines
     assert all(line.isprintable() for line in terminal.lines)
     assert sender.outcomes() == {HOSTILE: "verified"}
     assert sender.output.isascii() and b"\x1b" not in sender.output

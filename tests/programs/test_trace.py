@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import sys
 
 import pytest
@@ -70,3 +71,17 @@ async def test_a_full_disk_is_reported_once_and_spoils_nothing(loopback, file):
     assert (await sender.ended()).ok
     [notice] = sender.events(Notice, kind="trace-failed")
     assert "No space left" in notice.message
+
+
+async def test_a_pipe_can_take_it(loopback, file):
+    reader, writer = os.pipe()
+    with open(reader) as lines:
+        with open(writer):
+            loopback.receive("out", once=True)
+            await loopback.send(file, receivers=1, rate=4_000_000, trace=f"/dev/fd/{writer}").task
+        assert {json.loads(line)["path"] for line in lines} == {"out"}
+
+
+async def test_a_run_that_decided_nothing_leaves_no_file_in_the_way(channel, file, tmp_path):
+    await ncbroadcast.send(file, trace=tmp_path / "trace", wait=0, **channel)
+    assert not (tmp_path / "trace").exists()

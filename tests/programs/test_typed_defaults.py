@@ -1,4 +1,4 @@
-"""Typing out a default changes nothing: only the scheme's name decides how rounds are sent."""
+"""Typing out a default changes nothing."""
 
 import pytest
 
@@ -6,14 +6,13 @@ import ncbroadcast
 from ncbroadcast.api import live_sending, sending
 from ncbroadcast.coding import Coding
 
-AUTO = [
+DEFAULTS = [
     Coding(merge=True),
     Coding(partition="smart"),
     Coding(strategy="semi-online"),
     Coding("AUTO", None, "Smart", "semi-online", True),
-    Coding(merge=False),
-    Coding(partition="direct"),
 ]
+NOT_DEFAULTS = [Coding(merge=False), Coding(partition="direct")]
 
 
 class Built(Exception):
@@ -39,14 +38,14 @@ async def messages():
     yield b""
 
 
-@pytest.mark.parametrize("coding", AUTO, ids=str)
+@pytest.mark.parametrize("coding", DEFAULTS + NOT_DEFAULTS, ids=str)
 async def test_files(settings_of, file, coding):
     plain = await settings_of(ncbroadcast.send, file, None)
     assert plain.proactive_repair and plain.set_bytes
     assert await settings_of(ncbroadcast.send, file, coding) == plain._replace(scheme=coding)
 
 
-@pytest.mark.parametrize("coding", AUTO, ids=str)
+@pytest.mark.parametrize("coding", DEFAULTS, ids=str)
 async def test_live(settings_of, coding):
     plain = await settings_of(ncbroadcast.send_live, messages(), None)
     assert await settings_of(ncbroadcast.send_live, messages(), coding) == plain
@@ -56,3 +55,8 @@ async def test_another_scheme_is_sent_as_it_plans(settings_of, file):
     settings = await settings_of(ncbroadcast.send, file, Coding("idnc"))
     assert not settings.proactive_repair and settings.set_bytes is None
     assert (await settings_of(ncbroadcast.send_live, messages(), Coding("idnc"))).scheme == Coding("idnc")
+
+
+@pytest.mark.parametrize("coding", NOT_DEFAULTS, ids=str)
+async def test_a_live_stream_does_not_ignore_other_values(settings_of, coding):
+    assert (await settings_of(ncbroadcast.send_live, messages(), coding)).scheme == coding

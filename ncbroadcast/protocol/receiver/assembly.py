@@ -17,7 +17,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
-from ncbroadcast.wire.block.ids import ANNEX, INDEX_LIMIT, BlockId, BlockSet, Content
+from ncbroadcast.wire.block.ids import ANNEX, INDEX_LIMIT, BlockId, BlockSet, Form
 from ncbroadcast.wire.block.sketch import Sketch, longest_sketch
 from ncbroadcast.wire.block.widths import widths_of
 from ncbroadcast.wire.capabilities import Capability, capabilities_of
@@ -71,7 +71,7 @@ class Assembly:
         """As much of what is wanted as a report has room for."""
         metadata = BlockSet()
         for index in self.delta.wanted_sketches():
-            metadata.add(BlockId(index, Content.SKETCH))
+            metadata.add(BlockId(index, Form.SKETCH))
         if self.store.annex is None:
             metadata.add(ANNEX)
         runs = list(islice(metadata, _METADATA_RUNS))
@@ -167,7 +167,7 @@ class Assembly:
 
     def _primed(self, block: BlockId) -> Found | None:
         """What the disk has of it. That is of use only in the plain form."""
-        return self.delta.primed.get(block.position) if block.content is Content.PLAIN else None
+        return self.delta.primed.get(block.position) if block.form is Form.PLAIN else None
 
     def _feed(self, block: BlockId, message: Data) -> None:
         if block not in self.decoders:
@@ -182,9 +182,9 @@ class Assembly:
         store, index = self.store, block.position
         if store.closed or block.width not in self._widths or not (self._takes_forms or block.is_basic):
             return False
-        if block.content is Content.ANNEX:
+        if block.form is Form.ANNEX:
             return store.annex is None and index == 0
-        if block.content is Content.SKETCH:
+        if block.form is Form.SKETCH:
             return not self._mode.ordered and self.delta.takes_sketch(index)
         # Accept manifest and in-order blocks even when full: nothing drains without them.
         essential = index < self._layout.manifest_blocks or self._mode.ordered
@@ -200,11 +200,11 @@ class Assembly:
             return False
         if block in self.decoders:
             return self.decoders.fits(block, message)
-        if block.content is Content.PLAIN:
+        if block.form is Form.PLAIN:
             return self._mode.allows_length(block.position, message.packets, shape.packets_for(length))
-        if block.content is Content.SKETCH:
+        if block.form is Form.SKETCH:
             length = longest_sketch(length // self._layout.packet_size)
-        elif block.content is Content.ANNEX:
+        elif block.form is Form.ANNEX:
             length = self._offer.annex_size
         return message.packets <= shape.packets_for(length)
 
@@ -213,15 +213,15 @@ class Assembly:
         if block.is_data:
             reused = found.right_bytes if (found := self._primed(block)) else 0
             self._claim(index, index + 1)
-            self.store.put(index, CompleteBlock(decoder.block, block.content is Content.COMPRESSED, reused))
+            self.store.put(index, CompleteBlock(decoder.block, block.form is Form.COMPRESSED, reused))
             return
         decoded = decoder.block()
         data = blocks.verified_data(decoded, block._replace(width=0).pack())
         packets = self._layout.span(index)[1] // self._layout.packet_size
         authentic = self.store.signed is None or blocks.stated_digest(decoded) == self._offer.annex_digest
-        if data and block.content is Content.ANNEX and authentic:
+        if data and block.form is Form.ANNEX and authentic:
             self.store.put_annex(bytes(data))
-        elif data and block.content is Content.SKETCH and (sketch := Sketch.decode(data, packets)):
+        elif data and block.form is Form.SKETCH and (sketch := Sketch.decode(data, packets)):
             self.delta.handle_sketch(index, sketch)
         else:
             self.store.handle_corrupt()

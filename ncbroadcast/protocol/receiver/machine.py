@@ -7,7 +7,7 @@ from itertools import takewhile
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
 from ncbroadcast.protocol.machine import Address, Transmit
-from ncbroadcast.protocol.receiver.reception import PATIENCE, Reception, ReceptionState
+from ncbroadcast.protocol.receiver.reception import SILENCE_LIMITS, Reception, ReceptionState
 from ncbroadcast.protocol.session.contact import Origin
 from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import ReceiverSettings
@@ -81,9 +81,9 @@ class Receiver(ReceivingMachine):
 
     def advance(self, now: float) -> None:
         for reception in list(self._receptions.values()):
-            status = reception.status
+            had_verified = reception.status == Status.VERIFIED
             reception.advance(now)
-            if self._settings.hooked and status != reception.status == Status.VERIFIED:
+            if self._settings.hooked and reception.status == Status.VERIFIED and not had_verified:
                 self._hooked[reception.contact.transfer] = reception
             if self._settings.once and reception.has_outcome:
                 self._accepting = False
@@ -135,7 +135,7 @@ class Receiver(ReceivingMachine):
         self._hint_at = math.inf
         reception = None
         if self._accepting and packet.transfer not in self._past:
-            contact = self._make_contact(packet.transfer, origin, PATIENCE, now)
+            contact = self._make_contact(packet.transfer, origin, SILENCE_LIMITS, now)
             reception = Reception(packet, contact, self._settings, self.outbox, now)
         if reception is None or not self._has_room(reception, now):
             self.outbox.drop("offer-declined")

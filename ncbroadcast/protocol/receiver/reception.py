@@ -12,7 +12,7 @@ from ncbroadcast.protocol.machine import Outbox, Transmit
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.receiver.progress import ProgressMonitor
 from ncbroadcast.protocol.receiver.reporter import Reporter
-from ncbroadcast.protocol.session.contact import Origin, Patience, SenderContact
+from ncbroadcast.protocol.session.contact import Origin, SenderContact, SilenceLimits
 from ncbroadcast.protocol.session.loss_counter import LossCounter
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.storage_interface import Sink
@@ -45,7 +45,7 @@ _LINGER = 2.0  # of silence, after which a receiver that wants to exit assumes t
 _JOIN_RETRY, _OUTCOME_RETRY, _SLOWEST_RETRY = 0.01, 0.005, 1.0  # both are repeated until answered
 _OUTCOME_RETRY_PER_RECEIVER = 0.004  # all finish at once, and their repeats must not swamp the sender
 _JOIN_TIMEOUT = 10.0  # of silence, after which an unanswered join is dropped
-PATIENCE = Patience(address=1.0, multicast=2.0)  # longer than the sender ever leaves between offers
+SILENCE_LIMITS = SilenceLimits(address=1.0, multicast=2.0)  # longer than any gap between offers
 _HOOK_GRACE = (
     1.0  # how long `verified` waits for the user's hook, so that the sender learns of a quick failure
 )

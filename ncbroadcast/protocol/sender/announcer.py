@@ -31,13 +31,8 @@ class Announcer:
         out: Transmitter,
         now: float,
     ) -> None:
-        self._source, self._settings, self._members, self._blocks, self._out = (
-            source,
-            settings,
-            members,
-            reader,
-            out,
-        )
+        self._source, self._settings, self._members = source, settings, members
+        self._blocks, self._out = reader, out
         self._shortest_interval = _EAGER_INTERVAL
         self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)

@@ -16,18 +16,18 @@ from ncbroadcast.protocol.sender.blocks.file_reader import FileBlockReader
 from ncbroadcast.protocol.sender.blocks.schedule import Schedule
 from ncbroadcast.protocol.sender.blocks.stream_reader import StreamBlockReader
 from ncbroadcast.protocol.sender.blocks.zeros import ZeroLister
+from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.repair.polling import Poller
 from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.expected import Expected
+from ncbroadcast.protocol.sender.roster.lagging import being_served, mark_lagging
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.sender.roster.members import Members
-from ncbroadcast.protocol.sender.roster.stragglers import being_served, mark_stragglers
 from ncbroadcast.protocol.sender.roster.watchdog import dismiss_stalled
 from ncbroadcast.protocol.sender.route_probe import RouteProbe
 from ncbroadcast.protocol.sender.start_gate import StartGate
 from ncbroadcast.protocol.sender.summary import Summarizer
 from ncbroadcast.protocol.session.destinations import Destinations
-from ncbroadcast.protocol.session.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
 from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, PROGRESS_INTERVAL
@@ -206,7 +206,7 @@ class Sender(Machine):
         if premature or report.seen > out.sequence:
             self.outbox.drop("impossible")
             return
-        if self._members.admit(member, report, out.sequence):
+        if self._members.admit(member, report, out.sequence, now):
             self._handle_admitted(member, now)
         self._poller.handle_report(member, report, now)
         self._members.handle_report(member, report, now)
@@ -279,7 +279,7 @@ class Sender(Machine):
         least, size = (_STARTUP_TICK, _STARTUP_TICK_BYTES) if control.starting else (_TICK, _TICK_BYTES)
         interval = max(least, size / out.rate, len(live) * _TICK_PER_MEMBER, self._poller.read_delay)
         self._tick_at = now + interval
-        mark_stragglers(live, self._mode)
+        mark_lagging(live, self._mode)
         self._demand.invalidate()
         out.destinations.refresh()
         paths = [member.path for member in guests.required_or_all(being_served(live))]

@@ -9,9 +9,9 @@ from enum import Enum, auto
 
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.announcer import Announcer
+from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.repair.polling import Poller
 from ncbroadcast.protocol.sender.roster.member import Member
-from ncbroadcast.protocol.session.paced_transmitter import PacedTransmitter
 from ncbroadcast.wire.capabilities import Capability
 from ncbroadcast.wire.messages import Report
 

@@ -21,7 +21,7 @@ class Origin(NamedTuple):
     answerable: bool  # False for a named sender's other address, which we may have no route to
 
 
-class Patience(NamedTuple):
+class SilenceLimits(NamedTuple):
     """Seconds of silence, which depend on how often this kind of sender speaks."""
 
     address: float  # after which feedback follows the sender to a new address
@@ -37,7 +37,7 @@ class SenderContact:
         party: bytes,
         origin: Origin,
         settings: ReceiverSettings,
-        patience: Patience,
+        silence: SilenceLimits,
         now: float,
     ) -> None:
         self.transfer, self.party, self.address = transfer, party, origin.address
@@ -46,7 +46,7 @@ class SenderContact:
         self._multicast_host = ""  # where the sender says that its multicast comes from
         self.link_down = False
         self._writer = Writer(transfer, party, settings.key)
-        self._named, self._patience = settings.sender is not None, patience
+        self._named, self._silence = settings.sender is not None, silence
         self._multicast_at = now if origin.multicast else -math.inf
         self._heard = 1  # datagrams
 
@@ -58,7 +58,7 @@ class SenderContact:
         return origin.answerable or origin.address[0] == self._multicast_host
 
     def wants_unicast(self, now: float) -> bool:
-        return self._named and now - self._multicast_at > self._patience.multicast
+        return self._named and now - self._multicast_at > self._silence.multicast
 
     def unicast_cookie(self, now: float) -> bytes | None:
         """Returning the cookie asks for unicast, so it is returned only while that is wanted."""
@@ -69,7 +69,7 @@ class SenderContact:
         self.heard_at = now
         if origin.multicast:
             self._multicast_at = now
-        moved = origin.answerable and now - self._address_heard_at > self._patience.address
+        moved = origin.answerable and now - self._address_heard_at > self._silence.address
         if origin.address == self.address or moved:
             self.address, self._address_heard_at = origin.address, now
 

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
-from ncbroadcast.protocol.session.contact import Origin, Patience, SenderContact
+from ncbroadcast.protocol.session.contact import Origin, SenderContact, SilenceLimits
 from ncbroadcast.protocol.settings import ReceiverSettings
 from ncbroadcast.protocol.timers import HINT_AFTER
 from ncbroadcast.wire import header
@@ -54,8 +54,10 @@ class ReceivingMachine(Machine):
         named = self._settings.sender
         return Origin(source, self._by_multicast, answerable=named is None or source[0] == named[0])
 
-    def _make_contact(self, transfer: bytes, origin: Origin, patience: Patience, now: float) -> SenderContact:
-        return SenderContact(transfer, self._entropy(ID_BYTES), origin, self._settings, patience, now)
+    def _make_contact(
+        self, transfer: bytes, origin: Origin, silence: SilenceLimits, now: float
+    ) -> SenderContact:
+        return SenderContact(transfer, self._entropy(ID_BYTES), origin, self._settings, silence, now)
 
     def _greet(self) -> None:
         if self._settings.sender:

@@ -10,43 +10,43 @@ INDEX_LIMIT = 1 << 28
 _WIDTHS = 4
 
 
-class Content(IntEnum):
+class Form(IntEnum):
     PLAIN = 0
     COMPRESSED = 1  # a zstd frame of the same data
     SKETCH = 2  # hashes of that data
     ANNEX = 3  # what the manifest has no room for; its index is 0
 
 
-_CONTENTS = tuple(Content)
+_FORMS = tuple(Form)
 
 
 class BlockId(NamedTuple):
     """A block in one form. `width` selects the size of its packets; see `widths_of`."""
 
     position: int  # the block's index in the transfer
-    content: Content = Content.PLAIN
+    form: Form = Form.PLAIN
     width: int = 0
 
     @classmethod
     def unpack(cls, number: int) -> "BlockId":
-        form, index = divmod(number, INDEX_LIMIT)
-        return cls(index, _CONTENTS[form // _WIDTHS], form % _WIDTHS)
+        variant, index = divmod(number, INDEX_LIMIT)
+        return cls(index, _FORMS[variant // _WIDTHS], variant % _WIDTHS)
 
     def pack(self) -> int:
-        return (_WIDTHS * self.content + self.width) * INDEX_LIMIT + self.position
+        return (_WIDTHS * self.form + self.width) * INDEX_LIMIT + self.position
 
     @property
     def is_data(self) -> bool:
         """Whether it holds the block's own bytes, compressed or not."""
-        return self.content < Content.SKETCH
+        return self.form < Form.SKETCH
 
     @property
     def is_basic(self) -> bool:
         """Whether it has the one form that every receiver takes."""
-        return self.content is Content.PLAIN and not self.width
+        return self.form is Form.PLAIN and not self.width
 
 
-ANNEX = BlockId(0, Content.ANNEX)
+ANNEX = BlockId(0, Form.ANNEX)
 
 
 class BlockSet:
@@ -68,14 +68,14 @@ class BlockSet:
     def remove(self, block: BlockId) -> None:
         self._numbers.remove(block.pack(), block.pack() + 1)
 
-    def first_index(self, start: int = 0, content: Content = Content.PLAIN) -> int | None:
-        """The least index from `start` on, among the members with that content."""
-        base = BlockId(0, content).pack()
+    def first_index(self, start: int = 0, form: Form = Form.PLAIN) -> int | None:
+        """The least index from `start` on, among the members of that form."""
+        base = BlockId(0, form).pack()
         number = self._numbers.first_from(base + start)
         return None if number is None or number - base >= INDEX_LIMIT else number - base
 
     def index_runs(self) -> Iterator[tuple[int, int]]:
-        """The runs of the members' indices, whatever their content."""
+        """The runs of the members' indices, whatever their form."""
         return ((start % INDEX_LIMIT, (stop - 1) % INDEX_LIMIT + 1) for start, stop in self)
 
     def __and__(self, other: "BlockSet") -> "BlockSet":

@@ -6,20 +6,19 @@ from collections.abc import Callable
 from ncbroadcast.events import Started
 from ncbroadcast.protocol.live.receiver.stream import LiveStream
 from ncbroadcast.protocol.machine import Address, Transmit
-from ncbroadcast.protocol.session.contact import Origin, Patience, SenderContact
+from ncbroadcast.protocol.session.contact import Origin, SenderContact, SilenceLimits
 from ncbroadcast.protocol.session.receiving import ReceivingMachine
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, ReceiverSettings
-from ncbroadcast.protocol.timers import STATS_INTERVAL, Backoff
+from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, STATS_INTERVAL, Backoff
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import Ask, Beat, Close, Control, Data, Roster, Tune, Welcome
 
 _JOIN_RETRY, _SLOWEST_RETRY = 0.01, 0.5
 _SWITCH_AFTER = 0.5  # of silence, which is five beats: then another sender's stream is taken
-_PATIENCE = Patience(address=0.0, multicast=_SWITCH_AFTER)
+_SILENCE_LIMITS = SilenceLimits(address=0.0, multicast=_SWITCH_AFTER)
 _CHECK_INTERVAL = 0.25
 _MOST_JOINING = 4
-_LEAVE_COPIES = 3
 
 
 class LiveReceiver(ReceivingMachine):
@@ -50,7 +49,7 @@ class LiveReceiver(ReceivingMachine):
 
     def interrupt(self, now: float) -> None:
         if stream := self._playing:
-            self._send(stream.contact, *[stream.health(now)._replace(leaving=1)] * _LEAVE_COPIES)
+            self._send(stream.contact, *[stream.health(now)._replace(leaving=1)] * LAST_MESSAGE_COPIES)
             self._end(stream, now)
         self._accepting = False
 
@@ -133,10 +132,8 @@ class LiveReceiver(ReceivingMachine):
         if len(self._joining) == _MOST_JOINING:
             del self._joining[next(iter(self._joining))]
         self._hint_at = math.inf
-        contact, timer = (
-            self._make_contact(transfer, origin, _PATIENCE, now),
-            Backoff(_JOIN_RETRY, _SLOWEST_RETRY),
-        )
+        timer = Backoff(_JOIN_RETRY, _SLOWEST_RETRY)
+        contact = self._make_contact(transfer, origin, _SILENCE_LIMITS, now)
         timer.restart(now)
         self._joining[transfer] = contact, timer
         return contact
@@ -169,9 +166,7 @@ class LiveReceiver(ReceivingMachine):
         elif isinstance(message, Close):
             self._end(stream, now)
         elif isinstance(message, Roster) and stream.contact.party in dict(message.dismissed):
-            self._end(
-                stream, now, final=False
-            )  # the sender has forgotten us, so we join again at its next beat
+            self._end(stream, now, final=False)  # we join again at the next beat
 
     def _end(self, stream: LiveStream, now: float, *, final: bool = True) -> None:
         self.outbox.emit(stream.stats(now, ended=True))

@@ -95,7 +95,7 @@ class Playout:
                 heapq.heappop(self._uncounted)
 
     def _complete(self, number: int, piece: Piece) -> tuple[int, int, bytes] | None:
-        """Content a piece. Gives the span and the bytes of its datagram, if that is now whole."""
+        """Holds a piece. Gives the span and the bytes of its datagram, if that is now whole."""
         if number in self._pieces or self._held_bytes > limits.MAX_LIVE_BYTES:
             return None
         self._pieces[number] = piece

@@ -32,10 +32,8 @@ from ncbroadcast.wire.messages import (
     Welcome,
 )
 
-_EAGER_INTERVAL, _BEAT_INTERVAL = (
-    0.005,
-    0.1,
-)  # between beats, at the start and later; a newcomer waits for one
+_EAGER_INTERVAL = 0.005  # between the first beats
+_BEAT_INTERVAL = 0.1  # between later ones; a newcomer waits for one
 _REVIEW_INTERVAL = 0.1
 _NOTICE_INTERVAL = 30.0  # between warnings of overload
 

@@ -14,7 +14,8 @@ from ncbroadcast.protocol.session.parties import PartyTable
 
 FAILING = 0.05  # of the stream: a receiver that misses more than this is failing
 _HEALTH_INTERVAL, _HEALTH_INTERVAL_PER_MEMBER = 0.25, 0.001  # so at most a thousand reports a second
-_QUIET_INTERVALS, _GONE_INTERVALS = 5, 40
+_QUIET_INTERVALS = 5  # of health, with no report: 1.25 s, or longer in a crowd. It is then not repaired
+_GONE_INTERVALS = 40  # likewise, 10 s. It is then forgotten
 _MOST_ASKED = 64  # for more, feedback would swamp the sender and save under 7% of the airtime
 _LAG_BELOW = 0.6  # of the median delivery
 

@@ -22,9 +22,7 @@ class _RoundBudget(NamedTuple):
 
 
 _PROACTIVE = _RoundBudget(4, 0.35, 0.2)
-_PLANNED = _RoundBudget(
-    8, 0.6, 0.6
-)  # a scheme that is sent as planned does not allow for loss: it needs more
+_PLANNED = _RoundBudget(8, 0.6, 0.6)  # rounds that do not allow for loss need more of them
 
 
 class RecentSamples:

@@ -16,8 +16,8 @@ _PATCH_DELAY = 1.0  # seconds that a patch waits for members that are still sear
 _TRAILING_WINDOWS = 4  # one that is further behind than this is not waited for
 
 
-class CommonForm(NamedTuple):
-    """The form that suits those who want a block. Anyone else gets it afterwards, in a form of their own."""
+class CommonNeeds(NamedTuple):
+    """What suits those who want a block. Anyone else gets it afterwards, in a form of their own."""
 
     width: int
     basic_only: bool  # one of them takes no other form
@@ -70,19 +70,19 @@ class Demand:
     def wanting(self, block: BlockId) -> list[Member]:
         wanting = [member for member in self.ready if block in member.report.wanted]
         free = block in self.sent or block in self._metadata
-        return wanting if free else [each for each in wanting if not guests.takes_leftovers_only(each)]
+        return wanting if free else [each for each in wanting if not guests.is_too_costly(each)]
 
-    def form_for(self, block: BlockId) -> CommonForm | None:
+    def needs_for(self, block: BlockId) -> CommonNeeds | None:
         """None if nobody wants it any more: a crowd's cached demand may be older than its reports."""
         wanting = self.wanting(block)
         if not (
-            voters := [member for member in wanting if not member.late] or guests.required_or_all(wanting)
+            deciding := [member for member in wanting if not member.late] or guests.required_or_all(wanting)
         ):
             return None
-        basic_only = block.is_data and not all(member.can(Capability.FORMS) for member in voters)
-        width = 0 if basic_only else max(member.width for member in voters)
-        patch = block.is_data and all(block.position in member.report.primed for member in voters)
-        return CommonForm(width, basic_only, patch)
+        basic_only = block.is_data and not all(member.can(Capability.FORMS) for member in deciding)
+        width = 0 if basic_only else max(member.width for member in deciding)
+        patch = block.is_data and all(block.position in member.report.primed for member in deciding)
+        return CommonNeeds(width, basic_only, patch)
 
     def handle_sent(self, block: BlockId) -> None:
         self.sent.add(block)
@@ -94,7 +94,7 @@ class Demand:
         wanted = member.report.wanted
         if not served:  # without the manifest and the annex, it could use nothing that the others are sent
             return wanted & self._metadata
-        if guests.takes_leftovers_only(member):
+        if guests.is_too_costly(member):
             return BlockSet.union([wanted & self._metadata, wanted & self.sent])
         if held := [index for index in member.report.primed if index >= first_held]:
             wanted = BlockSet(wanted)

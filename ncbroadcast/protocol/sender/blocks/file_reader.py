@@ -13,7 +13,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.digest import digest_of_zeros
-from ncbroadcast.wire.block.ids import BlockId, Content
+from ncbroadcast.wire.block.ids import BlockId, Form
 from ncbroadcast.wire.block.sketch import Sketch
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
 
@@ -33,7 +33,7 @@ class FileBlockReader(BlockReader):
         super().__init__(source, layout, settings, outbox)
         self.available.add(BlockId(0), layout.blocks)
         self.available.add(
-            BlockId(layout.manifest_blocks, Content.SKETCH), layout.blocks - layout.manifest_blocks
+            BlockId(layout.manifest_blocks, Form.SKETCH), layout.blocks - layout.manifest_blocks
         )
         self.zeros = Ranges(layout.blocks_within(*hole) for hole in self._source.holes)
         self._unfolded_holes = Ranges(self.zeros)  # holes whose digests are not in the fingerprint yet
@@ -104,7 +104,7 @@ class FileBlockReader(BlockReader):
         if wanted.is_data:
             return self._load(block, compress and not zeros), digest, zeros
         sketch = Sketch.of(memoryview(block)[:length], digest, self.compressor.estimate(block), self.layout)
-        return LoadedBlock(self._block_of(wanted, sketch.encode()), Content.SKETCH), digest, zeros
+        return LoadedBlock(self._block_of(wanted, sketch.encode()), Form.SKETCH), digest, zeros
 
     def _take(self, index: int, then: Then, result: tuple[LoadedBlock, bytes, bool]) -> None:
         loaded, digest, zeros = result

@@ -15,14 +15,14 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.digest import digest_of
-from ncbroadcast.wire.block.ids import ANNEX, BlockId, BlockSet, Content
+from ncbroadcast.wire.block.ids import ANNEX, BlockId, BlockSet, Form
 from ncbroadcast.wire.block.widths import widths_of
 from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
 
 
 class LoadedBlock(NamedTuple):
     block: bytearray
-    content: Content = Content.PLAIN
+    form: Form = Form.PLAIN
     saved: int = 0  # bytes, by compression
 
 
@@ -77,7 +77,7 @@ class BlockReader(ABC):
     def fetch(self, wanted: BlockId, then: Then, *, compress: bool) -> None:
         """Calls `then` with an available block, now or after a job."""
         if wanted == ANNEX:
-            then(LoadedBlock(self._block_of(ANNEX, self.annex), Content.ANNEX))
+            then(LoadedBlock(self._block_of(ANNEX, self.annex), Form.ANNEX))
         elif wanted.position < len(self._manifest):
             then(LoadedBlock(self._manifest[wanted.position]))
         else:
@@ -111,7 +111,7 @@ class BlockReader(ABC):
     def _load(self, block: bytearray, compress: bool) -> LoadedBlock:
         shorter = self.compressor.compress(block) if compress else None
         return (
-            LoadedBlock(shorter, Content.COMPRESSED, len(block) - len(shorter))
+            LoadedBlock(shorter, Form.COMPRESSED, len(block) - len(shorter))
             if shorter
             else LoadedBlock(block)
         )

@@ -12,7 +12,7 @@ from ncbroadcast.protocol.sender.repair.short_headers import ShortHeaders
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.wire.block import blocks
-from ncbroadcast.wire.block.ids import INDEX_LIMIT, BlockId, Content
+from ncbroadcast.wire.block.ids import INDEX_LIMIT, BlockId, Form
 from ncbroadcast.wire.block.widths import NARROW_SET_BYTES, widths_of
 from ncbroadcast.wire.messages import Data
 
@@ -135,10 +135,10 @@ class Schedule:
                 self._proactive.set_ending(wanted is None)
             if wanted is None:
                 return
-            if (form := self._demand.form_for(wanted)) is None:
+            if (needs := self._demand.needs_for(wanted)) is None:
                 self._demand.withdraw(wanted)
                 continue
-            compress = not (form.basic_only or form.patch) and self._compressor.should_compress(now)
+            compress = not (needs.basic_only or needs.patch) and self._compressor.should_compress(now)
             self._upcoming[wanted] = None
             if wanted.is_data:
                 self._first_unchosen = max(self._first_unchosen, wanted.position + 1)
@@ -155,20 +155,20 @@ class Schedule:
         return len(self._upcoming) < self._layout.window // 2 and size < most
 
     def _choose(self) -> BlockId | None:
-        if metadata := self._first_wanted(0, Content.SKETCH) or self._first_wanted(0, Content.ANNEX):
+        if metadata := self._first_wanted(0, Form.SKETCH) or self._first_wanted(0, Form.ANNEX):
             return metadata
         oldest = self._first_wanted(0)
         if oldest and self._layout.manifest_blocks <= oldest.position < self._first_unchosen:
             return self._first_wanted(self._first_unchosen) or oldest
         return oldest
 
-    def _first_wanted(self, start: int, content: Content = Content.PLAIN) -> BlockId | None:
+    def _first_wanted(self, start: int, form: Form = Form.PLAIN) -> BlockId | None:
         """The first block from `start` on that is wanted and available, and not yet under way."""
         demand, available = self._demand, self._reader.available
-        while (first := demand.wanted.first_index(start, content)) is not None:
-            wanted, start = BlockId(first, content), first + 1
+        while (first := demand.wanted.first_index(start, form)) is not None:
+            wanted, start = BlockId(first, form), first + 1
             if wanted not in available:
-                start = available.first_index(first, content) or INDEX_LIMIT
+                start = available.first_index(first, form) or INDEX_LIMIT
             elif block := self.open.get(wanted):
                 if block.dormant or (wanted.is_data and first < self._layout.manifest_blocks):
                     block.invite(demand.wanting(wanted))
@@ -195,19 +195,19 @@ class Schedule:
         return dormant is not None
 
     def _open(self, wanted: BlockId, loaded: LoadedBlock, now: float) -> None:
-        if (form := self._demand.form_for(wanted)) is None or self._is_listed_as_zeros(wanted):
+        if (needs := self._demand.needs_for(wanted)) is None or self._is_listed_as_zeros(wanted):
             return
         sent_as, size = (
-            BlockId(wanted.position, loaded.content, form.width),
-            self._widths[form.width].packet_size,
+            BlockId(wanted.position, loaded.form, needs.width),
+            self._widths[needs.width].packet_size,
         )
         audience = {each for each in self._demand.ready if each.takes(sent_as) and each.may_want(wanted)}
         if not audience:
             return
-        scheme, data = self._narrow_scheme if form.width else self._scheme, blocks.repad(loaded.block, size)
+        scheme, data = self._narrow_scheme if needs.width else self._scheme, blocks.repad(loaded.block, size)
         block = self.open[wanted] = OpenBlock(sent_as, data, size, audience, scheme, self._proactive)
         self._on_opened(wanted)
-        if form.patch and loaded.content is Content.PLAIN:
+        if needs.patch and loaded.form is Form.PLAIN:
             self._patches.add(block)
         elif sent_as not in self._demand.sent:  # otherwise they may hold part of it, and are polled first
             self._demand.handle_sent(sent_as)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.repair.open_block import OpenBlock
 from ncbroadcast.protocol.sender.roster.member import Member
-from ncbroadcast.protocol.session.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.session.transmitter import MOST_COPIES, copies_for
 from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Poll, Report
@@ -31,7 +31,7 @@ _SHORTEST_RETRY = 0.003
 _IDLE_RETRY = 0.06  # an idle link has room to ask again before an answer is due
 _IDLE_RETRY_PER_ANSWER = 0.005
 _LONGEST_RETRY = 1.0  # even if a frozen host has inflated the response time
-_QUIET_POLLS, _QUIET_SECONDS = 8, 0.15  # a member that leaves both unanswered is marked quiet
+_QUEUED_POLL_SECONDS = 1.0  # how long polls that nobody has answered may be waiting in a queue
 _SAMPLED_IN_TURN = 2
 
 
@@ -110,7 +110,7 @@ class Poller:
         concluded = False
         for question in list(self._questions):
             if now >= question.poll_at:
-                self._mark_quiet(question.owing, now)
+                self._check_quiet(question.owing, now)
             if not any(member.active for member in question.owing):
                 concluded = True
                 self._questions.remove(question)
@@ -141,7 +141,7 @@ class Poller:
         for _ in range(_SAMPLED_IN_TURN):
             self._turn += 1
             chosen.add(members[self._turn % len(members)])
-        self._mark_quiet(chosen, now)
+        self._check_quiet(chosen, now)
         if due := [member for member in chosen if member.heard_at < fresh_since]:
             self._out.enqueue(Poll(_ask(due, now), read_delay=self.read_delay))
 
@@ -169,14 +169,13 @@ class Poller:
         self._asked.update(block.id for block in waiting)
         self._began = now
 
-    def _mark_quiet(self, members: Iterable[Member], now: float) -> None:
-        allowed = _QUIET_SECONDS + 4 * self._response_time + self._spread
+    def _check_quiet(self, members: Iterable[Member], now: float) -> None:
         for member in members:
             # If nobody else has answered either, the polls are more likely in a queue.
             overtaken = self._answered_up_to >= member.first_unanswered_at
-            overdue = now - member.first_unanswered_at > allowed + (0 if overtaken else _LONGEST_RETRY)
-            if overdue and member.unanswered_polls >= _QUIET_POLLS:
-                member.mark_quiet()
+            member.check_quiet(
+                self._response_time, self._spread + (0 if overtaken else _QUEUED_POLL_SECONDS), now
+            )
 
 
 def _ask(members: list[Member], now: float) -> int:

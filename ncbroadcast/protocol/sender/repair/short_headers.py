@@ -1,4 +1,4 @@
-"""Content a scheme to mixes whose members can be named in a few bytes, which leaves more for payload."""
+"""Holds a scheme to mixes whose members can be named in a few bytes, which leaves more for payload."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -18,7 +18,7 @@ def required_or_all(members: list[Member]) -> list[Member]:
     return required(members) or members
 
 
-def takes_leftovers_only(member: Member) -> bool:
+def is_too_costly(member: Member) -> bool:
     """A guest of version 0.1.0 would undo every saving, so it gets only what is sent in full anyway."""
     return member.guest and not member.can(Capability.FORMS)
 

@@ -5,12 +5,16 @@ from enum import Enum, auto
 from ncbroadcast.errors import Status
 from ncbroadcast.events import Peer
 from ncbroadcast.protocol.congestion.path import Path
-from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.sender.roster.restarts import Identity, RestartHistory
 from ncbroadcast.protocol.session.parties import Party
+from ncbroadcast.protocol.timers import LINK_DOWN_AFTER
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.capabilities import Capability, capabilities_of
 from ncbroadcast.wire.messages import Join, Report
+
+_QUIET_POLLS = 8  # unanswered in a row, before a member can be called quiet
+_QUIET_SECONDS, _QUIET_RESPONSE_TIMES = 0.15, 4  # and the time since the first of them must exceed their sum
 
 
 class MemberState(Enum):
@@ -28,7 +32,7 @@ class MemberState(Enum):
 
 
 class Member(Party):
-    """Content a receiver's latest report, and its standing with the sender."""
+    """Holds a receiver's latest report, and its standing with the sender."""
 
     def __init__(self, party: bytes, number: int, join: Join, address: Address, now: float) -> None:
         super().__init__(party, number, join, address, now)
@@ -43,7 +47,7 @@ class Member(Party):
         self.report = Report(seen=0, held=0, heard=0, wanted=BlockSet())
         self.path = Path(self.name)
         self.progress_at = now
-        self.unanswered_polls, self.first_unanswered_at = 0, now
+        self._unanswered_polls, self.first_unanswered_at = 0, now
         self.quiet = False  # it has stopped answering polls
         self.lagging = False  # it receives far less than most
         self.link_down = False  # it has been silent for so long that the user was told
@@ -67,19 +71,23 @@ class Member(Party):
         if self.link_down or report.progress != self.report.progress:
             self.progress_at = now
         self.report, self.heard_at = report, now
-        self.unanswered_polls = 0
+        self._unanswered_polls = 0
         self.quiet = self.link_down = False
 
     def handle_polled(self, now: float) -> None:
-        if not self.unanswered_polls:
+        if not self._unanswered_polls:
             self.first_unanswered_at = now
-        self.unanswered_polls += 1
+        self._unanswered_polls += 1
 
-    def mark_quiet(self) -> None:
-        self.quiet = True
+    def check_quiet(self, response_time: float, grace: float, now: float) -> None:
+        """Rounds go on without it once it has ignored enough polls, for long enough besides `grace`."""
+        allowed = _QUIET_SECONDS + _QUIET_RESPONSE_TIMES * response_time + grace
+        self.quiet |= self._unanswered_polls >= _QUIET_POLLS and now - self.first_unanswered_at > allowed
 
-    def mark_link_down(self) -> None:
-        self.link_down = True
+    def check_link(self, outbox: Outbox, now: float) -> None:
+        if now - self.heard_at > LINK_DOWN_AFTER and not self.link_down:
+            self.link_down = True
+            outbox.notice("link-down", f"{self.name} has gone silent")
 
     def set_lagging(self, lagging: bool) -> None:
         self.lagging = lagging

@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status
-from ncbroadcast.events import Peer
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.expected import Expected
@@ -14,7 +14,6 @@ from ncbroadcast.protocol.sender.roster.member import Member, MemberState
 from ncbroadcast.protocol.sender.roster.restarts import Identity, IdentityIndex
 from ncbroadcast.protocol.sender.roster.welcomes import RosterQueue
 from ncbroadcast.protocol.session.parties import PartyTable
-from ncbroadcast.protocol.timers import LINK_DOWN_AFTER
 from ncbroadcast.protocol.transfer_mode import TransferMode
 from ncbroadcast.wire.block.widths import widths_of
 from ncbroadcast.wire.capabilities import Capability
@@ -65,7 +64,7 @@ class Members(PartyTable[Member]):
         """A report came from a party that is unknown, or has been forgotten."""
         self.rosters.dismiss(party, self._forgotten.get(party, Status.TIMEOUT))
 
-    def admit(self, member: Member, report: Report, sequence: int) -> bool:
+    def admit(self, member: Member, report: Report, sequence: int, now: float) -> bool:
         """Makes a member live if this report shows that it should be. `sequence` is our last datagram's."""
         joining = member.state is MemberState.JOINING
         if joining:
@@ -78,7 +77,7 @@ class Members(PartyTable[Member]):
             return False
         self._enrol(member, late=joining and self._started and self._mode.can_catch_up)
         if not member.can(Capability.FORMS):
-            self._outbox.notice("old-receiver", _cost_of_first_release(member))
+            self._outbox.lasting_notice("old-receiver", _cost_of_first_release(member), now)
         return True
 
     def handle_report(self, member: Member, report: Report, now: float) -> None:
@@ -110,18 +109,16 @@ class Members(PartyTable[Member]):
             math.inf if guests.required(self.live) else min(self._guests_until, now + guests.GRACE)
         )
         if now >= self._guests_until:
-            self.settle_all(Status.LATE, "it was not expected, and those that were have finished")
+            self.settle_all(Status.LATE, "it was not expected, and no expected receiver is left to serve")
 
     def check_silence(self, now: float) -> None:
         for member in [each for each in self.rosters.joining if now - each.heard_at > _JOIN_TIMEOUT]:
             self._forget(member, Status.TIMEOUT)
         for member in list(self.live):
-            silence = now - member.heard_at
-            if silence > self.timeout:
+            if now - member.heard_at > self.timeout:
                 self.settle(member, Status.TIMEOUT, f"silent for {self.timeout:g} s")
-            elif silence > LINK_DOWN_AFTER and not member.link_down:
-                member.mark_link_down()
-                self._outbox.notice("link-down", f"{member.name} has gone silent")
+            else:
+                member.check_link(self._outbox, now)
 
     def poll_rosters(self, now: float) -> Iterator[tuple[Roster, list[Member]]]:
         """The rosters that are due, each with the members that it names."""
@@ -169,9 +166,7 @@ class Members(PartyTable[Member]):
         member.enrol(self._unique(name), late=late, guest=guest)
         self._identities.add(member, member.identity)
         self.present[member], self.live[member] = fills, None
-        self._outbox.emit(
-            Peer(member.name, host, "joined", "", 0, 0.0, member.unicast, not guest, member.version)
-        )
+        self._outbox.emit(replace(member.describe(), status="joined", bytes=0, loss=0.0))
 
     def _unique(self, name: str) -> str:
         spelling = name
@@ -202,6 +197,9 @@ class Members(PartyTable[Member]):
 
 
 def _cost_of_first_release(member: Member) -> str:
-    effect = "is not expected, so it may get no copy" if member.guest else "is sent everything in full"
-    lacks = "cannot take compressed blocks, lists of zeros or patches"
-    return f"{member.name} has version {member.version}, which {lacks}, and {effect}: upgrade it"
+    cause = (
+        f"{member.name} has version {member.version}, which cannot take compressed blocks, zeros or patches"
+    )
+    if member.guest:
+        return f"{cause}: upgrade it, since as a guest it gets only what is sent in full anyway"
+    return f"{cause}, so all is sent in full, to everyone: upgrade it, or name only the others with --expect"

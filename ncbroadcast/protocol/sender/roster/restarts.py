@@ -13,11 +13,11 @@ _FRUITLESS_RESTARTS = 8  # in a row: a receiver that is run in a loop must not k
 
 
 class Identity(NamedTuple):
-    """Cloned machines share a `role`, and behind a NAT a `host`. A reboot may change both addresses."""
+    """Clones share a name and folder, and behind a NAT a `host`. A reboot may change both addresses."""
 
-    role: bytes  # a digest of its name and where it writes
-    hardware: bytes | None  # of its network card's address; None from version 0.1.0, as is `place`
-    place: bytes | None  # of its own IP address
+    name_and_folder: bytes  # a digest, as are the next two
+    hardware: bytes | None  # its network card's address; this and the next are None from version 0.1.0
+    own_address: bytes | None  # its IP address as it sees it
     host: str  # its IP address as we see it
 
     @classmethod
@@ -26,23 +26,23 @@ class Identity(NamedTuple):
 
     def is_same_as(self, other: "Identity") -> bool:
         """A restart keeps the address, as a container's does, or else the card, as a reboot does."""
-        if self.place == other.place or None in (self.place, other.place):
+        if self.own_address == other.own_address or None in (self.own_address, other.own_address):
             return self.host == other.host  # if not, they are behind different NATs
         return self.hardware is not None and self.hardware == other.hardware
 
     def index_keys(self) -> list[Hashable]:
         """Those under which it is listed."""
         return [
-            (self.role, self.place, self.host),
-            ("card", self.role, self.hardware or self.host),
-            (self.role, self.host),
+            (self.name_and_folder, self.own_address, self.host),
+            ("card", self.name_and_folder, self.hardware or self.host),
+            (self.name_and_folder, self.host),
         ]
 
     def search_keys(self) -> list[Hashable]:
         """Any identity that is the same is listed under one of these."""
-        if self.place is None:
-            return [(self.role, self.host)]
-        return [*self.index_keys()[:2], (self.role, None, self.host)]
+        if self.own_address is None:
+            return [(self.name_and_folder, self.host)]
+        return [*self.index_keys()[:2], (self.name_and_folder, None, self.host)]
 
 
 class IdentityIndex(Generic[T]):

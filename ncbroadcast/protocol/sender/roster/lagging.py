@@ -16,7 +16,7 @@ def being_served(live: Collection[Member]) -> list[Member]:
     return [member for member in live if not member.quiet and member.report.wanted]
 
 
-def mark_stragglers(live: Collection[Member], mode: TransferMode) -> None:
+def mark_lagging(live: Collection[Member], mode: TransferMode) -> None:
     """Those that get far less than most of the receivers being served, or get it far later, are lagging."""
     served = being_served(live)
     deliveries = [member.path.loss.recent.delivery for member in guests.required_or_all(served)]
