@@ -19,6 +19,8 @@ MAX_FOLDER_DEPTH = 128
 MAX_MANIFEST_BYTES = 32 << 20  # as sent
 MAX_MANIFEST_EXPANDED_BYTES = 128 << 20
 MAX_ANNEX_BYTES = 4 << 20  # as sent
+MAX_DELETIONS_LISTED = 2_000_000  # in one receiver's list of changes
+MAX_CHANGE_LIST_BYTES = 32 << 20  # as sent; all the different lists of one transfer together
 MAX_SKETCHES = 256  # held by a receiver for one transfer
 
 MAX_LIVE_PACKETS = 256  # in a block of a live stream

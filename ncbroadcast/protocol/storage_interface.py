@@ -32,7 +32,7 @@ class RereadableSource(Source, Protocol):
     holes: Ranges  # of the content: known to be zeros without being read
 
     def find_doubtful(self) -> Ranges:
-        """The content to hash again, as its files' metadata has changed. Raises if one surely differs."""
+        """The content whose files' metadata has changed since the last call. Raises if one surely differs."""
 
     def changed_at(self, offset: int, length: int) -> TransferError:
         """The error to raise when a range reads differently than before. It names the file."""
@@ -43,12 +43,17 @@ class Sink(Protocol):
 
     ordered: bool  # whether writes must come in order
     similar: Ranges  # once prepared: the content of which there is an older copy to search
-    changed: bool  # once committed: whether anything was not here already
+    unneeded: Ranges  # once prepared: the content that it has no use for, not even to compare
+    dry_run: bool  # once prepared: whether the manifest asks it to change nothing
+    changes: bytes  # once committed, even in part: the encoded list of what differed; empty if nothing did
     warning: str  # what a failure from now on would leave behind, if that needs saying
     activity: int  # rises during a long call, to tell a slow disk from a hung one
 
-    def prepare(self, manifest: bytes, size: int | None, annex: bytes) -> Ranges:
-        """Checks the manifest, and gives the byte ranges of content that may be here already."""
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes, quick: bool) -> Ranges:
+        """Checks the manifest, and gives the byte ranges of content that may be here already.
+
+        Those include the `unneeded`. With `quick`, a file that has the right size and time is not read.
+        """
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
         """Reuses what is here at a range, if `is_right` accepts it. True if the range need not be sent."""
@@ -62,7 +67,7 @@ class Sink(Protocol):
         """Makes a range read as zeros, as a hole where it can."""
 
     def commit(self) -> tuple[str, ...]:
-        """Makes everything durable and visible, and gives the top-level paths."""
+        """Makes everything durable and visible, and gives the top-level paths. A dry run gives none."""
 
     def close(self, *, resumable: bool) -> None:
         """Safe at any time, and more than once. With `resumable`, partial files stay for the next try."""

@@ -31,7 +31,7 @@ class MemorySource:
 
 
 class MemorySink:
-    changed, warning = True, ""
+    changes, warning, dry_run, unneeded = b"changes", "", False, Ranges()
 
     def __init__(self, earlier, *, ordered):
         self.ordered, self.activity = ordered, 0
@@ -39,7 +39,7 @@ class MemorySink:
         self.prepared = self.committed = self.closed = self.broken = False
         self._earlier = b"" if ordered else earlier
 
-    def prepare(self, manifest, size, annex):
+    def prepare(self, manifest, size, annex, quick):
         assert not (self.prepared or self.closed)
         Manifest.decode(manifest).require_offered(size)
         self.prepared, self._size = True, size

@@ -67,7 +67,7 @@ class _Source(MemorySource):
 
 
 class _Sink(MemorySink):
-    def prepare(self, manifest, size, annex):
+    def prepare(self, manifest, size, annex, quick):
         return Ranges()
 
     def write(self, offset, data):

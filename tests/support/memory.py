@@ -73,14 +73,15 @@ class Disk(Slow):
 
 
 class MemorySink:
-    activity, changed, warning, similar = 0, True, "", Ranges()
+    activity, changes, warning, dry_run = 0, b"changes", "", False
+    similar = unneeded = Ranges()
 
     def __init__(self, disk):
         self.ordered = disk.pipe
         self._disk = disk
         self._parts = {}
 
-    def prepare(self, manifest, size, annex):
+    def prepare(self, manifest, size, annex, quick):
         if size is None or self.ordered:
             return Ranges()
         self._size, old = size, self._disk.old

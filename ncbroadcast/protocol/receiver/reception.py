@@ -281,7 +281,7 @@ class Reception:
                 loss=round(self._counter.loss, 4),
                 dropped=dict(self._outbox.dropped),
                 saved={"zeros": store.zero_bytes, "reused": store.reused_bytes},
-                up_to_date=self.status == Status.VERIFIED and not sink.changed,
+                up_to_date=self.status == Status.VERIFIED and not sink.changes,
             )
         )
 

@@ -59,7 +59,7 @@ class Reporter:
             undecided=assembly.undecided,
             zeros=store.zero_bytes,
             reused=store.reused_bytes,
-            untouched=int(status == Status.VERIFIED and not assembly.sink.changed),
+            untouched=int(status == Status.VERIFIED and not assembly.sink.changes),
             unsigned=store.unsigned,
         )
         needs = [] if status else [(block, assembly.needs(block)) for block in polled]

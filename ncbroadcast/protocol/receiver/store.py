@@ -252,7 +252,9 @@ class Store:
         if self._manifest and self.floor >= self._manifest_blocks and self.annex is not None:
             self._storing += 1
             manifest = b"".join(self._manifest.pop(part) for part in range(self._manifest_blocks))
-            self.submit(partial(self._sink.prepare, manifest, self._layout.size, self.annex), self._begin)
+            self.submit(
+                partial(self._sink.prepare, manifest, self._layout.size, self.annex, False), self._begin
+            )
 
     def _begin(self, on_disk: Ranges) -> None:
         self._storing -= 1

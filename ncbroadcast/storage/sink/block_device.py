@@ -11,6 +11,7 @@ from ncbroadcast.platform.filesystems import release_cache
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.descriptors import write_all
 from ncbroadcast.storage.failures import failing_to
+from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import require_one_file
 from ncbroadcast.storage.holes import CHUNK_BYTES
 
@@ -25,6 +26,9 @@ def require_writable(path: str) -> None:
         raise UsageError(error.reason) from None
 
 
+_REWRITTEN = ChangeList(bytes([Difference.CONTENT])).encode()
+
+
 class DeviceSink:
     """Writes one file or stream to a disk. To resume, it keeps the blocks that match their digests."""
 
@@ -32,14 +36,16 @@ class DeviceSink:
 
     def __init__(self, path: str) -> None:
         self.activity = 0
-        self.changed = False
+        self.changes = b""
         self.warning = ""
         self.similar = Ranges()
+        self.unneeded = Ranges()
+        self.dry_run = False
         self._path = path
         self._descriptor = -1
         self._size = 0
 
-    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"", quick: bool = False) -> Ranges:
         require_one_file(manifest, size, "a disk: send an image, or receive into a folder")
         self._descriptor = _open_exclusively(self._path)  # so that nobody can mount it meanwhile
         with failing_to(f"read {self._path}"):
@@ -58,13 +64,13 @@ class DeviceSink:
 
     def write(self, offset: int, data: memoryview) -> None:
         self._require_room(offset + len(data))
-        self.changed = True
+        self.changes = _REWRITTEN
         with failing_to(f"write {self._path}"):
             write_all(self._descriptor, data, offset)
         release_cache(self._descriptor, offset, len(data))
 
     def write_zeros(self, offset: int, length: int) -> None:
-        self.changed = True
+        self.changes = _REWRITTEN
         stop = offset + length
         first = min(stop, offset + -offset % _ALIGNMENT)
         last = max(first, stop - stop % _ALIGNMENT)

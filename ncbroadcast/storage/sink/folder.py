@@ -16,6 +16,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.fingerprint import fingerprint
 from ncbroadcast.storage.format.annex import Annex
+from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import TOP, FileExtent, Manifest
 from ncbroadcast.storage.holes import data_chunks, is_zeros
 from ncbroadcast.storage.sink import omissions
@@ -50,8 +51,10 @@ class FolderSink:
     ) -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
         self.activity = 0
-        self.changed = False
+        self.changes = b""
         self.similar = Ranges()
+        self.unneeded = Ranges()
+        self.dry_run = False
         self._path = path
         self._overwrite = overwrite
         self._owner = owner
@@ -65,7 +68,7 @@ class FolderSink:
         self._resumed_lengths: dict[int, int] = {}  # of the staged files that an earlier transfer left
         self._zeros: defaultdict[int, Ranges] = defaultdict(Ranges)  # zeros that the existing file has too
 
-    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"", quick: bool = False) -> Ranges:
         self._manifest = Manifest.decode(manifest)
         self._manifest.require_offered(size)
         annexed = Annex.decode(annex, self._manifest)
@@ -166,7 +169,9 @@ class FolderSink:
         with self._guard.placing(self, names):
             publisher = Publisher(plan)
             publisher.publish(unchanged)
-        self.changed = publisher.changed
+        self.changes = (
+            ChangeList(bytes([Difference.CONTENT]) * len(entries)).encode() if publisher.changed else b""
+        )
         if plan.omitted:
             raise plan.omitted.failure()
         self.close(resumable=False)

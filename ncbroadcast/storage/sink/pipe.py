@@ -10,6 +10,7 @@ from ncbroadcast.platform.filesystems import release_cache
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.descriptors import wait_until_ready
 from ncbroadcast.storage.failures import failing_to
+from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import require_one_file
 from ncbroadcast.storage.volumes import sync_if_possible
 
@@ -20,18 +21,20 @@ class PipeSink:
     """Writes one file or stream, in order. Each block is verified before it is written."""
 
     ordered = True
-    changed = True
+    changes = ChangeList(bytes([Difference.ABSENT])).encode()
     warning = ""
 
     def __init__(self, stream: BinaryIO) -> None:
         self.activity = 0
         self.similar = Ranges()
+        self.unneeded = Ranges()
+        self.dry_run = False
         self._stream = stream
         self._descriptor: int | None = None
         with suppress(AttributeError, OSError, ValueError):  # it may be in memory
             self._descriptor = stream.fileno()
 
-    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"") -> Ranges:
+    def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"", quick: bool = False) -> Ranges:
         require_one_file(manifest, size, "a pipe: receive into a folder, or send a tar")
         return Ranges()
 
