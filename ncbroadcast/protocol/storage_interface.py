@@ -9,6 +9,7 @@ from typing import Protocol
 
 from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import TransferError
+from ncbroadcast.events import Notice
 from ncbroadcast.ranges import Ranges
 
 
@@ -46,6 +47,7 @@ class Sink(Protocol):
     unneeded: Ranges  # once prepared: the content that it has no use for, not even to compare
     dry_run: bool  # once prepared: whether the manifest asks it to change nothing
     changes: bytes  # once committed, even in part: the encoded list of what differed; empty if nothing did
+    notices: list[Notice]  # once committed, even in part: what could not be kept
     warning: str  # what a failure from now on would leave behind, if that needs saying
     activity: int  # rises during a long call, to tell a slow disk from a hung one
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.events import Notice
 from ncbroadcast.platform.block_devices import is_read_only, zero_out
 from ncbroadcast.platform.filesystems import release_cache
 from ncbroadcast.ranges import Ranges
@@ -41,6 +42,7 @@ class DeviceSink:
         self.similar = Ranges()
         self.unneeded = Ranges()
         self.dry_run = False
+        self.notices: list[Notice] = []
         self._path = path
         self._descriptor = -1
         self._size = 0

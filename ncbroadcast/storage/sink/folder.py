@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.events import Notice
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.fingerprint import fingerprint
@@ -47,7 +48,14 @@ class FolderSink:
     _plan: FolderPlan  # set by `prepare`, which comes before everything but `close`
 
     def __init__(
-        self, path: str, *, overwrite: bool, owner: str = "anyone", guard: RollbackGuard | None = None
+        self,
+        path: str,
+        *,
+        overwrite: bool,
+        owner: str = "anyone",
+        guard: RollbackGuard | None = None,
+        allow_delete: bool = False,
+        allow_archive: bool = False,
     ) -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
         self.activity = 0
@@ -55,9 +63,12 @@ class FolderSink:
         self.similar = Ranges()
         self.unneeded = Ranges()
         self.dry_run = False
+        self.notices: list[Notice] = []
         self._path = path
         self._overwrite = overwrite
         self._owner = owner
+        self._allow_delete = allow_delete
+        self._allow_archive = allow_archive
         self._cleanup = ExitStack()
         self._guard = guard or RollbackGuard()
         self._guard.enter(self)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from ncbroadcast.basis_files import BasisFile
+from ncbroadcast.events import Notice
 from ncbroadcast.platform.filesystems import release_cache
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.descriptors import wait_until_ready
@@ -29,6 +30,7 @@ class PipeSink:
         self.similar = Ranges()
         self.unneeded = Ranges()
         self.dry_run = False
+        self.notices: list[Notice] = []
         self._stream = stream
         self._descriptor: int | None = None
         with suppress(AttributeError, OSError, ValueError):  # it may be in memory
