@@ -21,6 +21,7 @@ from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import TOP, FileExtent, Manifest
 from ncbroadcast.storage.holes import data_chunks, is_zeros
 from ncbroadcast.storage.sink import omissions
+from ncbroadcast.storage.sink.basis import BasisChooser
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
 from ncbroadcast.storage.sink.publish import Publisher, set_mode_and_time
 from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
@@ -46,6 +47,7 @@ class FolderSink:
     ordered = False
     warning = ""
     _plan: FolderPlan  # set by `prepare`, which comes before everything but `close`
+    _basis: BasisChooser
 
     def __init__(
         self,
@@ -76,7 +78,6 @@ class FolderSink:
         self._resumable = False
         self._reused: defaultdict[int, Ranges] = defaultdict(Ranges)  # by file, at offsets in the file
         self._reused_ranges: list[ReusedRange] = []  # the same bytes, with the means to verify them again
-        self._resumed_lengths: dict[int, int] = {}  # of the staged files that an earlier transfer left
         self._zeros: defaultdict[int, Ranges] = defaultdict(Ranges)  # zeros that the existing file has too
 
     def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"", quick: bool = False) -> Ranges:
@@ -93,6 +94,8 @@ class FolderSink:
             plan.inspect()
             if self._manifest.streamed:
                 plan.staging(0).discard(0)  # what an earlier stream left is of no use
+            self._basis = BasisChooser(plan, self._read)
+            self.similar = self._basis.similar
             return self._find_candidates()
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
@@ -116,19 +119,7 @@ class FolderSink:
         return False
 
     def basis_files(self, offset: int, length: int) -> list[BasisFile]:
-        basis_files = []
-        for extent in map(self._source_of, self._manifest.extents(offset, length)):
-            index = extent.entry
-            if index in self._plan.omitted:
-                continue
-            place = extent.within.start, extent.within.stop, extent.offset
-            if size := self._plan.basis_sizes.get(index):
-                growth = self._manifest.entries[index].size - size
-                basis_files.append(BasisFile(*place, index, size, growth, partial(self._read, index)))
-            if size := self._resumed_lengths.get(index):
-                read = partial(self._read, index, staged=True)
-                basis_files.append(BasisFile(*place, ("staged", index), size, 0, read))
-        return basis_files
+        return self._basis.basis_files(offset, length)
 
     def write_zeros(self, offset: int, length: int) -> None:
         plan = self._plan
@@ -210,30 +201,22 @@ class FolderSink:
         return there.covers(0, self._manifest.entries[index].size)
 
     def _find_candidates(self) -> Ranges:
-        """The content that may be here already. Also notes what is `similar`, and so worth a search."""
+        """The content that may be here already."""
         plan = self._plan
         candidates = Ranges()
         for index, entry in enumerate(self._manifest.entries):
             start, stop = self._manifest.offsets[index : index + 2]
             if self._needs_no_bytes(index):
                 candidates.add(start, stop)
-                if index in plan.links and plan.basis_sizes.get(plan.links[index]):
-                    self.similar.add(start, stop)
             elif entry.size:
                 old = plan.basis_sizes.get(index, 0)
                 resumed = plan.staged_length(index)
                 candidates.add(start, min(stop, start + max(old, resumed)))
-                self.similar.add(start, stop if old else min(stop, start + resumed))
-                if resumed:
-                    self._resumed_lengths[index] = resumed
         return candidates
 
-    def _read(self, index: int, offset: int, length: int, *, staged: bool = False) -> bytes:
-        with suppress(OSError):
-            if staged:
-                return self._plan.staging(index).read(index, offset, length)
-            with self._plan.tree.opened(index) as descriptor:
-                return os.pread(descriptor, length, offset)
+    def _read(self, index: int, offset: int, length: int) -> bytes:
+        with suppress(OSError), self._plan.tree.opened(index) as descriptor:
+            return os.pread(descriptor, length, offset)
         return b""
 
     def _existing_is_zeros(self, index: int, start: int, stop: int) -> bool:
