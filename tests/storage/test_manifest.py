@@ -83,8 +83,8 @@ def test_every_truncation_and_any_addition_is_refused():
 
 
 def test_a_later_version_is_named():
-    with fails(Status.REFUSED, "version 2.*upgrade"):
-        Manifest.decode(b"\2" + Manifest([file(b"a")]).encode()[1:])
+    with fails(Status.REFUSED, "version 3.*upgrade"):
+        Manifest.decode(b"\3" + Manifest([file(b"a")]).encode()[1:])
 
 
 @pytest.mark.parametrize("count", [0, limits.MAX_FILES + 1])

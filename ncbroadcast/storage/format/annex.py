@@ -48,9 +48,7 @@ class Annex(NamedTuple):
                 and all(
                     original < link
                     and original not in annex.links
-                    and stat.S_ISREG(entries[link].mode)
-                    and (entries[link].mode, entries[link].size)
-                    == (entries[original].mode, entries[original].size)
+                    and _can_be_linked(manifest, link, original)
                     for link, original in annex.links.items()
                 )
             )
@@ -59,3 +57,18 @@ class Annex(NamedTuple):
         if not valid:
             raise TransferError(Status.REFUSED, "the list of hard links and sparse files is malformed")
         return annex
+
+
+def _can_be_linked(manifest: Manifest, link: int, original: int) -> bool:
+    """Two names of one file must agree about it. Only an archive links anything but ordinary files."""
+    first, second = manifest.entries[original], manifest.entries[link]
+    if (first.mode, first.size, first.target) != (second.mode, second.size, second.target):
+        return False
+    if not manifest.options.archive:
+        return stat.S_ISREG(first.mode)
+    return (
+        not stat.S_ISDIR(first.mode)
+        and manifest.owner(link) == manifest.owner(original)
+        and manifest.devices.get(link) == manifest.devices.get(original)
+        and manifest.xattrs.get(link) == manifest.xattrs.get(original)
+    )

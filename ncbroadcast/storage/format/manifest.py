@@ -14,16 +14,26 @@ from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError, UsageError
+from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import shown
+from ncbroadcast.storage.format import sections
+from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.format.sections import Owner, Tag, Xattrs
 
-VERSION = 1
+PLAIN_VERSION = 1  # written unless an option is asked for, since every release reads it
+VERSION = 2
 TOP = -1  # the parent of a top-level entry
 RESERVED_PREFIX = b".ncb-partial-"
-PERMISSIONS = 0o777  # never setuid, setgid or sticky
+PERMISSIONS = 0o777
+SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX  # only in an archive
+DEVICE_KINDS = (stat.S_IFCHR, stat.S_IFBLK)
+SPECIAL_KINDS = (*DEVICE_KINDS, stat.S_IFIFO, stat.S_IFSOCK)  # only in an archive
 
 _HEAD = struct.Struct("!BI")  # version, entries
+_LENGTH = struct.Struct("!I")  # of the columns, where sections follow them
 _COLUMNS = "iHQQ"  # parent, mode, size, mtime as a difference from the entry before
 _KINDS = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+_NO_OPTIONS = MirrorOptions()
 
 
 class Entry(NamedTuple):
@@ -50,8 +60,26 @@ class FileExtent(NamedTuple):
 class Manifest:
     """The entries of a transfer. Its content is the bytes of all its files, end to end in this order."""
 
-    def __init__(self, entries: Sequence[Entry]) -> None:
+    def __init__(
+        self,
+        entries: Sequence[Entry],
+        options: MirrorOptions = _NO_OPTIONS,
+        *,
+        exclusions: Exclusions | None = None,
+        skipped: set[tuple[int, bytes]] | None = None,
+        owners: Sequence[Owner] = (),
+        devices: dict[int, int] | None = None,
+        xattrs: dict[int, Xattrs] | None = None,
+    ) -> None:
         self.entries = entries
+        self.options = options
+        # What --delete spares: what is excluded, and special files that were not sent, by folder and name.
+        self.exclusions = exclusions or Exclusions(())
+        self.skipped = skipped or set()
+        # What --archive adds, by entry.
+        self._owners = owners
+        self.devices = devices or {}
+        self.xattrs = xattrs or {}
         self.offsets = list(accumulate((entry.size for entry in entries), initial=0))
         self.size = self.offsets[-1]
         self.streamed = False  # if so, it has one file, whose size is not known
@@ -63,6 +91,10 @@ class Manifest:
     def path(self, index: int) -> bytes:
         entry = self.entries[index]
         return entry.name if entry.parent == TOP else self.path(entry.parent) + b"/" + entry.name
+
+    def owner(self, index: int) -> Owner:
+        """Only an archive has owners."""
+        return self._owners[index]
 
     def shown(self, index: int) -> str:
         return shown(self.path(index))
@@ -85,10 +117,25 @@ class Manifest:
         columns = zip(_COLUMNS, (parents, modes, sizes, steps), strict=True)
         body = b"".join(struct.pack(f"!{len(column)}{code}", *column) for code, column in columns)
         body += b"\0".join((*names, *targets))
-        encoded = _HEAD.pack(VERSION, len(self.entries)) + zlib.compress(body)
+        version = PLAIN_VERSION
+        if any(self.options):
+            version = VERSION
+            body = _LENGTH.pack(len(body)) + body + self._encode_sections()
+        encoded = _HEAD.pack(version, len(self.entries)) + zlib.compress(body)
         if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES or len(encoded) > limits.MAX_MANIFEST_BYTES:
             raise UsageError("the list of files is too long: send it in parts, or pipe a tar of it")
         return encoded
+
+    def _encode_sections(self) -> bytes:
+        found = {Tag.OPTIONS: sections.encode_options(self.options)}
+        if self.options.delete:
+            found[Tag.EXCLUSIONS] = sections.encode_patterns(self.exclusions.patterns)
+            found[Tag.SKIPPED] = sections.encode_skipped(self.skipped)
+        if self.options.archive:
+            found[Tag.OWNERS] = sections.encode_owners(self._owners)
+            found[Tag.DEVICES] = sections.encode_devices(self.devices)
+            found[Tag.XATTRS] = sections.encode_xattrs(self.xattrs)
+        return sections.join(found)
 
     def require_offered(self, size: int | None) -> None:
         """Raises TransferError unless this lists `size` bytes or, for a stream, one file of no size yet."""
@@ -100,34 +147,78 @@ class Manifest:
     def decode(cls, encoded: bytes) -> "Manifest":
         """Raises TransferError unless it is whole, within the limits, and safe to create."""
         try:
-            version, count = _HEAD.unpack_from(encoded)
-            if version != VERSION:
-                raise _refusal(
-                    f"is of version {version}, and this is version {VERSION}: upgrade the receiver"
-                )
-            if not 0 < count <= limits.MAX_FILES:
-                raise _refusal(f"has {count:,} entries, and the limit is {limits.MAX_FILES:,}")
-            inflater = zlib.decompressobj()
-            body = inflater.decompress(encoded[_HEAD.size :], limits.MAX_MANIFEST_EXPANDED_BYTES + 1)
-            if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES:
-                raise _refusal(f"expands to over {limits.MAX_MANIFEST_EXPANDED_BYTES:,} bytes")
-            if not inflater.eof or inflater.unused_data:
-                raise _refusal("is malformed")
-            columns = []
-            offset = 0
-            for code in _COLUMNS:
-                columns.append(struct.unpack_from(f"!{count}{code}", body, offset))
-                offset += struct.calcsize(f"!{count}{code}")
-            parents, modes, sizes, steps = columns
-            texts = body[offset:].split(b"\0", 2 * count)
-            mtimes = ((total + 2**63) % 2**64 - 2**63 for total in accumulate(steps))
-            rows = zip(parents, texts[:count], modes, sizes, mtimes, texts[count:], strict=True)
-            entries = list(map(Entry._make, rows))
+            count, columns, found = _inflate(encoded)
+            options = sections.decode_options(found.get(Tag.OPTIONS, b"\0"))
+            if not options.delete and found.keys() & {Tag.EXCLUSIONS, Tag.SKIPPED}:
+                raise ValueError
+            if not options.archive and found.keys() & {Tag.OWNERS, Tag.DEVICES, Tag.XATTRS}:
+                raise ValueError
+            manifest = cls(
+                _decode_entries(columns, count, archive=options.archive),
+                options,
+                exclusions=Exclusions(sections.decode_patterns(found.get(Tag.EXCLUSIONS, b""))),
+                skipped=sections.decode_skipped(found.get(Tag.SKIPPED, b"")),
+                owners=sections.decode_owners(found.get(Tag.OWNERS, b""), count) if options.archive else (),
+                devices=sections.decode_devices(found.get(Tag.DEVICES, b""), count),
+                xattrs=sections.decode_xattrs(found.get(Tag.XATTRS, b""), count),
+            )
+        except sections.NotUnderstoodError:
+            raise _refusal("asks for something that this release cannot do: upgrade the receiver") from None
+        except UsageError:
+            raise _refusal("has an --exclude that this release cannot read: upgrade the receiver") from None
         except (struct.error, zlib.error, ValueError):
             raise _refusal("is malformed") from None
-        if problem := find_problem(entries):
+        if problem := find_problem(manifest.entries, archive=options.archive):
             raise _refusal(problem)
-        return cls(entries)
+        if not manifest._sections_fit():
+            raise _refusal("is malformed")
+        return manifest
+
+    def _sections_fit(self) -> bool:
+        """Whether what was skipped lies in folders, and the devices are the entries with device numbers."""
+        entries = self.entries
+        if not all(
+            parent < len(entries) and stat.S_ISDIR(entries[parent].mode) for parent, _ in self.skipped
+        ):
+            return False
+        return not self.options.archive or self.devices.keys() == {
+            index for index, entry in enumerate(entries) if stat.S_IFMT(entry.mode) in DEVICE_KINDS
+        }
+
+
+def _inflate(encoded: bytes) -> tuple[int, bytes, dict[Tag, bytes]]:
+    """The number of entries, their columns, and the sections."""
+    version, count = _HEAD.unpack_from(encoded)
+    if version not in (PLAIN_VERSION, VERSION):
+        raise _refusal(f"is of version {version}, and this is version {VERSION}: upgrade the receiver")
+    if not 0 < count <= limits.MAX_FILES:
+        raise _refusal(f"has {count:,} entries, and the limit is {limits.MAX_FILES:,}")
+    inflater = zlib.decompressobj()
+    body = inflater.decompress(encoded[_HEAD.size :], limits.MAX_MANIFEST_EXPANDED_BYTES + 1)
+    if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES:
+        raise _refusal(f"expands to over {limits.MAX_MANIFEST_EXPANDED_BYTES:,} bytes")
+    if not inflater.eof or inflater.unused_data:
+        raise ValueError
+    if version == PLAIN_VERSION:
+        return count, body, {}
+    end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
+    if end > len(body):
+        raise ValueError
+    return count, body[_LENGTH.size : end], sections.split(body[end:])
+
+
+def _decode_entries(body: bytes, count: int, *, archive: bool) -> list[Entry]:
+    columns = []
+    offset = 0
+    for code in _COLUMNS:
+        columns.append(struct.unpack_from(f"!{count}{code}", body, offset))
+        offset += struct.calcsize(f"!{count}{code}")
+    parents, modes, sizes, steps = columns
+    allowed = {mode: mode if archive else mode & ~SPECIAL_BITS for mode in set(modes)}
+    texts = body[offset:].split(b"\0", 2 * count)
+    mtimes = ((total + 2**63) % 2**64 - 2**63 for total in accumulate(steps))
+    rows = zip(parents, texts[:count], map(allowed.get, modes), sizes, mtimes, texts[count:], strict=True)
+    return list(map(Entry._make, rows))
 
 
 def require_one_file(encoded: bytes, size: int | None, destination_and_cure: str) -> None:
@@ -137,8 +228,9 @@ def require_one_file(encoded: bytes, size: int | None, destination_and_cure: str
         raise TransferError(Status.REFUSED, f"only one file fits {destination_and_cure}")
 
 
-def find_problem(entries: Sequence[Entry]) -> str | None:
+def find_problem(entries: Sequence[Entry], *, archive: bool = False) -> str | None:
     """What makes these entries invalid or unsafe to create, if anything does."""
+    kinds = _KINDS + SPECIAL_KINDS if archive else _KINDS
     depths = {TOP: 0}
     taken: set[tuple[int, bytes]] = set()
     for index, (parent, name, mode, size, _, target) in enumerate(entries):
@@ -153,7 +245,7 @@ def find_problem(entries: Sequence[Entry]) -> str | None:
             problem = f"more than {limits.MAX_FOLDER_DEPTH} folders deep"
         elif (parent, name) in taken:
             problem = "twice"
-        elif kind not in _KINDS or (size and kind != stat.S_IFREG) or bool(target) != (kind == stat.S_IFLNK):
+        elif kind not in kinds or (size and kind != stat.S_IFREG) or bool(target) != (kind == stat.S_IFLNK):
             problem = "which is not a file, folder or symlink"
         elif len(target) > limits.MAX_LINK_BYTES:
             problem = "whose target is too long"

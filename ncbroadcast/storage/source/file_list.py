@@ -10,11 +10,12 @@ from ncbroadcast.errors import UsageError
 from ncbroadcast.platform.block_devices import is_in_use
 from ncbroadcast.platform.filesystems import data_runs
 from ncbroadcast.storage.descriptors import closing
+from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import shown
 from ncbroadcast.storage.fingerprint import Fingerprint, fingerprint
 from ncbroadcast.storage.format.annex import Annex
-from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Entry
-from ncbroadcast.storage.source.exclusions import Exclusions
+from ncbroadcast.storage.format.manifest import DEVICE_KINDS, PERMISSIONS, TOP, Entry
+from ncbroadcast.storage.format.sections import Owner, Xattrs, is_archived
 from ncbroadcast.storage.source.warnings import SourceWarnings
 
 _LEAST_HOLE = 1 << 16  # smaller ones are not worth remembering
@@ -27,7 +28,14 @@ class FileList:
     listed last, so that their repeated bytes fill whole blocks, which receivers need not ask for.
     """
 
-    def __init__(self, roots: Sequence[bytes], exclusions: Exclusions, *, follow_links: bool) -> None:
+    def __init__(
+        self, roots: Sequence[bytes], exclusions: Exclusions, *, follow_links: bool, archive: bool
+    ) -> None:
+        self._archive = archive
+        self.skipped: set[tuple[int, bytes]] = set()
+        self.owners: list[Owner] = []
+        self.devices: dict[int, int] = {}
+        self.xattrs: dict[int, Xattrs] = {}
         self.entries: list[Entry] = []
         self.files: dict[int, tuple[bytes, Fingerprint]] = {}
         self.holes: dict[int, list[tuple[int, int]]] = {}
@@ -44,6 +52,10 @@ class FileList:
         self.annex = Annex(links, self._data_bytes)
         for entry, path, original in self._links:
             self.files[len(self.entries)] = path, self.files[original][1]
+            if archive:
+                self.owners.append(self.owners[original])
+            if original in self.xattrs:
+                self.xattrs[len(self.entries)] = self.xattrs[original]
             self.entries.append(self.entries[original]._replace(parent=entry.parent, name=entry.name))
 
     def _walk(self, root: bytes) -> None:
@@ -78,9 +90,24 @@ class FileList:
             raise UsageError(f"{shown(path)} lies inside itself, by way of a symlink: drop --follow-links")
         kind = stat.S_IFMT(status.st_mode)
         mtime_ns = max(-(2**63), min(2**63 - 1, status.st_mtime_ns))
-        entry = Entry(parent, name, kind | status.st_mode & PERMISSIONS, 0, mtime_ns)
-        if kind in (stat.S_IFDIR, stat.S_IFREG):
+        mode = status.st_mode if self._archive else kind | status.st_mode & PERMISSIONS
+        index = len(self.entries)
+        children = self._add_entry(Entry(parent, name, mode, 0, mtime_ns), path, status, followed=followed)
+        if self._archive and index < len(self.entries):
+            self.owners.append((status.st_uid, status.st_gid))
+            follow = kind != stat.S_IFLNK
+            names = filter(is_archived, map(os.fsencode, os.listxattr(path, follow_symlinks=follow)))
+            if xattrs := {each: os.getxattr(path, each, follow_symlinks=follow) for each in names}:
+                self.xattrs[index] = xattrs
+        elif not self._archive and kind in (stat.S_IFDIR, stat.S_IFREG):
             self.warnings.note_metadata(path, status)
+        return children
+
+    def _add_entry(
+        self, entry: Entry, path: bytes, status: os.stat_result, *, followed: bool
+    ) -> list[tuple[int, bytes]]:
+        kind = stat.S_IFMT(entry.mode)
+        parent = entry.parent
         if kind == stat.S_IFDIR:
             index = len(self.entries)
             self._folders[index] = status.st_dev, status.st_ino
@@ -91,7 +118,12 @@ class FileList:
             self._add_file(entry._replace(size=status.st_size), path, status, linked=linked)
         elif kind == stat.S_IFLNK:
             self.entries.append(entry._replace(target=os.readlink(path)))
+        elif parent != TOP and self._archive:
+            if kind in DEVICE_KINDS:
+                self.devices[len(self.entries)] = status.st_rdev
+            self.entries.append(entry)
         elif parent != TOP:
+            self.skipped.add((parent, entry.name))
             self.warnings.note_skipped(path)
         elif kind == stat.S_IFBLK:
             self._add_disk(entry, path, status)

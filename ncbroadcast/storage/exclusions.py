@@ -13,6 +13,7 @@ class Exclusions:
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self.unused = dict.fromkeys(patterns)
+        self.patterns = tuple(self.unused)
         self._rules: list[tuple[str, re.Pattern[str], bool, bool]] = []
         for pattern in self.unused:
             core = pattern.removeprefix("./").strip("/") if isinstance(pattern, str) else ""
@@ -25,7 +26,7 @@ class Exclusions:
     def __bool__(self) -> bool:
         return bool(self._rules)
 
-    def match(self, path: bytes, *, folder: bool) -> bool:
+    def match(self, path: bytes, folder: bool) -> bool:
         """`path` is as received. An anchored pattern may start at its first name, or at its second."""
         names = os.fsdecode(path).split("/")
         for pattern, expression, anchored, folders_only in self._rules:
