@@ -8,6 +8,7 @@ class Status(StrEnum):
     """How a transfer ended for one receiver. A peer of a later version may name others."""
 
     VERIFIED = "verified"
+    PLANNED = "planned"
     TIMEOUT = "timeout"
     STALLED = "stalled"
     INTERRUPTED = "interrupted"
@@ -24,6 +25,9 @@ class Status(StrEnum):
     CORRUPT = "corrupt"
     SOURCE_CHANGED = "source-changed"
     IO_ERROR = "io-error"
+
+
+SUCCESSES = Status.VERIFIED, Status.PLANNED  # of a transfer, and of a dry run
 
 
 class UsageError(ValueError):

@@ -72,6 +72,29 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Changes:
+    """Paths to which the same happened, or in a dry run would, at receivers that agree in everything.
+
+    `action` is created, updated, deleted, adjusted or kept. The last two are about `attributes` alone.
+    """
+
+    event: ClassVar[str] = "changes"
+    receivers: tuple[str, ...]
+    dry_run: bool
+    action: str
+    attributes: tuple[str, ...]
+    paths: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ChangeCounts:
+    """How many paths each action has, at receivers that agree in everything."""
+
+    receivers: tuple[str, ...]
+    counts: dict[str, int]
+
+
+@dataclass(frozen=True)
 class Summary:
     """The sender's last event. `fewest_packets` is what the lossiest receiver alone would have cost."""
 
@@ -88,6 +111,9 @@ class Summary:
     dropped: dict[str, int]
     saved: dict[str, int] = field(default_factory=dict)  # bytes not sent: as zeros, reused, or by compression
     up_to_date: bool = False  # whether every receiver had it all already
+    dry_run: bool = False
+    quick: bool = False  # whether files with the right size and time were trusted, and not read
+    changes: tuple[ChangeCounts, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -149,4 +175,4 @@ class LiveStats:
     receivers: tuple[LivePeer, ...] = ()
 
 
-Event = Listening | Notice | Peer | Started | Progress | Summary | Received | LiveStats
+Event = Listening | Notice | Peer | Started | Progress | Changes | Summary | Received | LiveStats

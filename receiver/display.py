@@ -2,6 +2,7 @@
 
 from ncbroadcast.cli.display import Display
 from ncbroadcast.cli.text import duration, quantity
+from ncbroadcast.errors import Status
 from ncbroadcast.events import Event, Listening, Received, Started
 
 
@@ -18,5 +19,7 @@ class ReceiverDisplay(Display):
                 took = f"{quantity(event.bytes, 'B')} in {duration(event.seconds)}"
                 how = "already up to date" if event.up_to_date else f"at {event.loss:.1%} loss"
                 self.say(f"Verified {event.title}: {took}, {how}")
+            elif event.status == Status.PLANNED:
+                self.say(f"That was a dry run of {event.title}: nothing was changed")
             else:
                 self.say(f"Failed to receive {event.title} ({event.status}): {event.reason}", failure=True)

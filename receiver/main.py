@@ -43,6 +43,20 @@ def ncb_recv(
     overwrite: Annotated[
         bool, option("--overwrite", None, "Replace different files of the same name, or a disk.")
     ] = False,
+    allow_delete: Annotated[
+        bool,
+        option(
+            "--allow-delete", None, "Let a sender with --delete remove files from the folders that it sends."
+        ),
+    ] = False,
+    allow_archive: Annotated[
+        bool,
+        option(
+            "--allow-archive",
+            None,
+            "Let a sender with --archive set owners and make setuid files and devices.",
+        ),
+    ] = False,
     interface: shared.Interface = None,
     key_file: shared.KeyFile = None,
     trust: Annotated[
@@ -132,7 +146,9 @@ def ncb_recv(
         "seed": seed,
     }
     if is_udp_url(out):
-        shared.refuse_unused(context, "overwrite on_complete max_size", "is not for a live stream")
+        shared.refuse_unused(
+            context, "overwrite allow_delete allow_archive on_complete max_size", "is not for a live stream"
+        )
         if trust is not None:
             raise UsageError(
                 "a live stream is not signed, so --trust cannot hold: drop it, and use --key-file"
@@ -148,6 +164,8 @@ def ncb_recv(
         options: dict[str, Any] = common | {
             "out": _standard_output(json=json, hooked=hook is not None) if out == "-" else out,
             "overwrite": overwrite,
+            "allow_delete": allow_delete,
+            "allow_archive": allow_archive,
             "max_size": parse_size("--max-size", max_size),
             "trust": trust,
             "on_complete": hook and hook.run_for,

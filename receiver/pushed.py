@@ -4,8 +4,9 @@ import asyncio
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from ncbroadcast.fleet.orders import Orders
@@ -26,11 +27,15 @@ def options_in(orders: Orders) -> Iterator[dict[str, Any]]:
     came_from = os.getenv("SSH_CONNECTION", "").split()[:1] or [os.getenv("SLURM_LAUNCH_NODE_IPADDR", "")]
     usable = came_from[0] in orders.senders
     out = os.path.abspath(os.path.expanduser(orders.out))
-    with key_in_memory(bytes.fromhex(orders.key)) as key_file:
+    with key_in_memory(bytes.fromhex(orders.key)) as key_file, ExitStack() as stack:
+        if orders.dry_run and _would_be_made(Path(out)):  # an empty folder stands in for it
+            out = stack.enter_context(TemporaryDirectory(prefix="ncb-dry-run-"))
         yield {
             "out": out,
             "once": True,
             "overwrite": orders.onto_disk if Path(out).is_block_device() else orders.overwrite,
+            "allow_delete": orders.allow_delete,
+            "allow_archive": orders.allow_archive,
             "name": orders.name or os.getenv("SLURMD_NODENAME"),
             "sender": came_from[0] if usable else orders.senders[0],
             "group": orders.group,
@@ -38,6 +43,16 @@ def options_in(orders: Orders) -> Iterator[dict[str, Any]]:
             "key_file": key_file,
             "wait": orders.wait + _WAIT_MARGIN,
         }
+
+
+def _would_be_made(folder: Path) -> bool:
+    parent = next(each for each in folder.parents if os.path.lexists(each)) if folder.parents else folder
+    return (
+        not os.path.lexists(folder)
+        and parent != Path("/dev")
+        and os.path.isdir(parent)
+        and os.access(parent, os.W_OK | os.X_OK)
+    )
 
 
 def stop_when_input_ends(stop: asyncio.Event) -> None:

@@ -23,7 +23,7 @@ from ncbroadcast.protocol.settings import DEFAULT_LATENCY, DEFAULT_TIMEOUT
 
 from .keyboard import Keyboard
 
-_FOR_FILES = "expect timeout follow_links exclude from_command stream_name"
+_FOR_FILES = "expect timeout follow_links exclude from_command stream_name delete archive quick"
 
 app = new_app()
 
@@ -70,6 +70,10 @@ def ncb_send(
     follow_links: shared.FollowLinks = False,
     exclude: shared.Exclude = None,
     no_compress: shared.NoCompress = False,
+    dry_run: shared.DryRun = False,
+    delete: shared.Delete = False,
+    archive: shared.Archive = False,
+    quick: shared.Quick = False,
     from_command: Annotated[
         str | None,
         option("--from-command", "COMMAND", "Send its output, and fail everywhere if it fails.", TRANSFER),
@@ -106,7 +110,7 @@ def ncb_send(
 ) -> None:
     """Send files, or a live stream, to every ncb-recv on the network at once."""
     live = any(map(is_udp_url, paths or []))
-    display = SenderDisplay(receivers, live=live, json=json, quiet=quiet, verbose=verbose)
+    display = SenderDisplay(receivers, live=live, json=json, quiet=quiet, verbose=verbose, dry_run=dry_run)
     group, port = shared.channel(group, port)
     common: dict[str, Any] = {
         "receivers": receivers,
@@ -127,6 +131,8 @@ def ncb_send(
         if len(paths) > 1:
             raise UsageError("a live stream is sent alone: give one udp://HOST:PORT and no paths")
         shared.refuse_unused(context, _FOR_FILES, "is not for a live stream")
+        if dry_run:
+            raise UsageError("a live stream has no dry run: drop --dry-run")
         if sign_key is not None:
             raise UsageError("a live stream cannot be signed: drop --sign-key, and use --key-file")
         budget = parse_duration("--latency", latency) or 0.0
@@ -144,6 +150,10 @@ def ncb_send(
             from_command=from_command,
             follow_links=follow_links,
             exclude=exclude or (),
+            dry_run=dry_run,
+            delete=delete,
+            archive=archive,
+            quick=quick,
             compress=not no_compress,
             timeout=parse_duration("--timeout", timeout) or 0.0,
             stream_name="stdin" if stream_name is None else stream_name,

@@ -34,6 +34,10 @@ async def push(
     on_complete: str | None = None,
     follow_links: bool = False,
     exclude: Sequence[str] = (),
+    dry_run: bool = False,
+    delete: bool = False,
+    archive: bool = False,
+    quick: bool = False,
     compress: bool = True,
     timeout: float = DEFAULT_TIMEOUT,
     rate: float | None = None,
@@ -68,6 +72,7 @@ async def push(
     orders = Orders(
         key.hex(), group, port, senders, out, None, overwrite is not False, bool(overwrite), on_complete, wait
     )
+    orders = orders._replace(dry_run=dry_run, allow_delete=delete, allow_archive=archive)
     if peer and selector.main != InterfaceSelector(group, selector.main.port, None).main:
         interface = selector.main.interface.address
 
@@ -86,6 +91,10 @@ async def push(
                 expect=list(fleet.remotes),
                 follow_links=follow_links,
                 exclude=exclude,
+                dry_run=dry_run,
+                delete=delete,
+                archive=archive,
+                quick=quick,
                 compress=compress,
                 timeout=timeout,
                 rate=rate,

@@ -34,6 +34,8 @@ async def receive(
     *,
     once: bool = False,
     overwrite: bool = False,
+    allow_delete: bool = False,
+    allow_archive: bool = False,
     name: str | None = None,
     timeout: float | None = None,
     wait: float | None = None,
@@ -64,6 +66,10 @@ async def receive(
     """
     require_between("--max-size", max_size, 0, 10**18, "bytes")
     require_events(stop=stop)
+    if allow_archive and key_file is None and trust is None:
+        raise UsageError(
+            "--allow-archive lets a sender make setuid files, so it needs --key-file or --trust: give one"
+        )
     if on_complete is not None:
         require_callback("on_complete", on_complete, awaited=True)
     erasures = injected_loss(erasure, burst, feedback_erasure, seed)
@@ -79,7 +85,14 @@ async def receive(
         if to_disk:
             return DeviceSink(path)
         owner = identity.hex() + address_digests(setup.selector.main.interface)[0].hex()
-        return FolderSink(path, overwrite=overwrite, owner=owner, guard=rollback_guard)
+        return FolderSink(
+            path,
+            overwrite=overwrite,
+            owner=owner,
+            guard=rollback_guard,
+            allow_delete=allow_delete,
+            allow_archive=allow_archive,
+        )
 
     with ExitStack() as stack:
         path = _check_destination(out, overwrite)

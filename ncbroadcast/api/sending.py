@@ -10,6 +10,7 @@ from functools import partial
 from typing import BinaryIO
 
 from ncbroadcast import limits
+from ncbroadcast.api.change_events import tell_changes
 from ncbroadcast.api.checks import (
     PathLike,
     in_background,
@@ -32,6 +33,8 @@ from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.sender.roster.expected import Expected
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
+from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.storage.source.command import CommandSource
 from ncbroadcast.storage.source.files import FileSource
 from ncbroadcast.storage.source.pipe import PipeSource
@@ -46,6 +49,10 @@ async def send(
     from_command: str | None = None,
     follow_links: bool = False,
     exclude: Sequence[str] = (),
+    dry_run: bool = False,
+    delete: bool = False,
+    archive: bool = False,
+    quick: bool = False,
     compress: bool = True,
     receivers: int | None = None,
     expect: str | Sequence[str] | None = None,
@@ -92,8 +99,17 @@ async def send(
     packet_size, block_packets, set_bytes = choose_geometry(
         selector.main, policy.scheme, receivers, packet_size, block_packets, sealed=key is not None
     )
+    mirroring = {"--dry-run": dry_run, "--delete": delete, "--archive": archive}
+    for_files = mirroring | {"--quick": quick, "--exclude": bool(exclude), "--follow-links": follow_links}
+    open_files = partial(
+        FileSource,
+        follow_links=follow_links,
+        exclude=[exclude] if isinstance(exclude, str) else exclude,
+        options=MirrorOptions(dry_run, delete, archive),
+        quick=quick,
+    )
     opened = await _open(
-        source, from_command, stream_name, follow_links, [exclude] if isinstance(exclude, str) else exclude
+        source, from_command, stream_name, open_files, [flag for flag in for_files if for_files[flag]]
     )
     if objection := Layout(packet_size, block_packets, len(opened.manifest), opened.size).objection():
         raise UsageError(objection)
@@ -113,6 +129,9 @@ async def send(
         compress=compress,
         expect=names,
         signing_key=signing_key,
+        quick=quick,
+        dry_run=dry_run,
+        mirror_option=next((flag for flag, given in mirroring.items() if given), ""),
         cpu_clock=time.thread_time,
     )
     loop = asyncio.get_running_loop()
@@ -130,9 +149,13 @@ async def send(
         driver.when(stop, driver.interrupt)
         async with aclosing(driver.events()) as events:
             async for event in events:
-                on_event(event)
                 if isinstance(event, Summary):
                     summary = event
+                else:
+                    on_event(event)
+    manifest = opened.listed if isinstance(opened, FileSource) else Manifest.decode(opened.manifest)
+    summary = await tell_changes(sender.change_lists(), manifest, summary, on_event)
+    on_event(summary)
     return summary
 
 
@@ -146,13 +169,11 @@ async def _open(
     source: PathLike | Sequence[PathLike] | BinaryIO | None,
     command: str | None,
     stream_name: str,
-    follow_links: bool,
-    exclude: Sequence[str],
+    open_files: Callable[[Sequence[PathLike]], FileSource],
+    file_options: list[str],
 ) -> Source:
-    if (follow_links or exclude) and not isinstance(source, os.PathLike | Sequence):
-        raise UsageError(
-            f"{'--exclude' if exclude else '--follow-links'} is for folders, not a stream: drop it"
-        )
+    if file_options and not isinstance(source, os.PathLike | Sequence) and (source, command) != (None, None):
+        raise UsageError(f"{file_options[0]} is for files and folders, not a stream: drop it")
     if command is not None:
         if source is not None:
             raise UsageError("--from-command sends its command's output alone: drop the paths")
@@ -170,4 +191,4 @@ async def _open(
         return PipeSource(source, stream_name)
     if "" in source:
         raise UsageError("a path is empty: name a file or folder")
-    return await in_background(partial(FileSource, source, follow_links=follow_links, exclude=exclude))
+    return await in_background(partial(open_files, source))

@@ -4,13 +4,14 @@ import os
 import sys
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ncbroadcast.cli.output import QueuedOutput
 from ncbroadcast.cli.text import counted, duration, printable, quantity
 from ncbroadcast.errors import UsageError
-from ncbroadcast.events import Event, Listening, LiveStats, Notice, Progress, Started
+from ncbroadcast.events import Changes, Event, Listening, LiveStats, Notice, Progress, Started
 
 if TYPE_CHECKING:
     from ncbroadcast.cli.view import View
@@ -20,6 +21,7 @@ _MOVING = {"checking", "receiving", "lagging", "storing"}
 # The notices that --quiet keeps, since each says why something has failed or never will succeed.
 _FAILURE_NOTICES = {
     "on-complete",
+    "no-change-list",
     "gave-up",
     "overloaded",
     "send-failed",
@@ -33,15 +35,17 @@ _FAILURE_NOTICES = {
 class Display(ABC):
     """Shows the events that all programs share. Each program's subclass describes the rest."""
 
-    def __init__(self, *, json: bool, quiet: bool, verbose: bool) -> None:
+    def __init__(self, *, json: bool, quiet: bool, verbose: bool, lists: bool = False) -> None:
+        """With `lists`, stdout is for `list_lines`, unless it is for JSON."""
         if quiet and verbose:
             raise UsageError("--quiet and --verbose contradict each other: drop one")
+        self._json = json
         self._quiet = quiet
         self._verbose = verbose
         self._progress_logged_at = time.monotonic()
         self._stderr = QueuedOutput(sys.stderr)
         self._stdout = None
-        if json and sys.stdout:
+        if (json or lists) and sys.stdout:
             shared = os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
             self._stdout = self._stderr if shared else QueuedOutput(sys.stdout)  # two queues would mix lines
         self._view: View | None = None
@@ -52,7 +56,9 @@ class Display(ABC):
 
     def show(self, event: Event) -> None:
         periodic = isinstance(event, Progress) or (isinstance(event, LiveStats) and not event.ended)
-        if self._stdout and not (periodic and self._stdout.behind):
+        if self._stdout and isinstance(event, Changes):  # the transfer is over, so there is an end to it
+            self._stdout.keep_everything()
+        if self._stdout and self._json and not (periodic and self._stdout.behind):
             self._stdout.write(f"{_as_json(event)}\n")
         if periodic and self._stderr.behind:
             return
@@ -76,6 +82,10 @@ class Display(ABC):
             self._view.print(printable(line), failure=failure)
         else:
             self._stderr.write(f"{printable(line)}\n")
+
+    def list_lines(self, lines: Iterable[str]) -> None:
+        if self._stdout and not self._json:
+            self._stdout.write("".join(f"{printable(line)}\n" for line in lines))
 
     def detail(self, line: str) -> None:
         if self._verbose:

@@ -13,7 +13,7 @@ from ncbroadcast import __version__
 from ncbroadcast.errors import UsageError
 from ncbroadcast.net.channels import DEFAULT_PORT
 
-TRANSFER, NETWORK, OUTPUT = "Transfer", "Network", "Output"
+TRANSFER, MIRRORING, NETWORK, OUTPUT = "Transfer", "Mirroring", "Network", "Output"
 
 
 def variable_for(flag: str) -> str:
@@ -135,4 +135,33 @@ Version = Annotated[
     typer.Option(
         "--version", help="Show the version.", callback=_show_version, is_eager=True, rich_help_panel=OUTPUT
     ),
+]
+
+
+DryRun = Annotated[
+    bool,
+    typer.Option(
+        "--dry-run",
+        "-n",
+        help="Say what would change on each receiver, and change nothing.",
+        envvar="NCB_DRY_RUN",
+        rich_help_panel=MIRRORING,
+    ),
+]
+Delete = Annotated[
+    bool,
+    option("--delete", None, "Remove what the folders sent do not have, unless it is excluded.", MIRRORING),
+]
+Archive = Annotated[
+    bool,
+    typer.Option(
+        "--archive",
+        "-a",
+        help="Keep owners, special bits, extended attributes, ACLs, devices and pipes.",
+        envvar="NCB_ARCHIVE",
+        rich_help_panel=MIRRORING,
+    ),
+]
+Quick = Annotated[
+    bool, option("--quick", None, "Trust size and time for a file that is already there.", MIRRORING)
 ]

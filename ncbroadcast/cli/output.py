@@ -1,6 +1,7 @@
 """Writes whole lines to stdout and stderr, whether they block or not, and however slowly they are read."""
 
 import io
+import math
 import os
 import select
 import stat
@@ -45,6 +46,7 @@ class QueuedOutput(io.TextIOBase):
         self._has_reader = not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
+        self._most_bytes: float = _MOST_BYTES
         self._changed = threading.Condition()
         if self._has_reader:
             threading.Thread(target=self._run, name="ncb-output", daemon=True).start()
@@ -53,6 +55,9 @@ class QueuedOutput(io.TextIOBase):
     def behind(self) -> bool:
         return self._queued_bytes > _BEHIND_BYTES
 
+    def keep_everything(self) -> None:
+        self._most_bytes = math.inf
+
     def isatty(self) -> bool:
         return self._stream.isatty()
 
@@ -60,7 +65,7 @@ class QueuedOutput(io.TextIOBase):
         data = text.encode(self.encoding, "backslashreplace")
         if not self._has_reader:
             self._write_fully(data)
-        elif self._queued_bytes < _MOST_BYTES:
+        elif self._queued_bytes < self._most_bytes:
             with self._changed:
                 # In small parts, so that `drain` can tell a slow reader from one that has stopped.
                 self._queue += (

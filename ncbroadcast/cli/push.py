@@ -54,6 +54,10 @@ def push(
     follow_links: shared.FollowLinks = False,
     exclude: shared.Exclude = None,
     no_compress: shared.NoCompress = False,
+    dry_run: shared.DryRun = False,
+    delete: shared.Delete = False,
+    archive: shared.Archive = False,
+    quick: shared.Quick = False,
     interface: shared.Interface = None,
     port: Annotated[
         int | None, option("--port", "N", "The UDP port.", NETWORK, show_default="7867 if free")
@@ -74,7 +78,7 @@ def push(
         raise UsageError("ncb push sends files and folders: for standard input, use ncb-send")
     with suppress(ValueError, OSError):  # each host takes a few descriptors
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    display = PushDisplay(None, live=False, json=json, quiet=quiet, verbose=verbose)
+    display = PushDisplay(None, live=False, json=json, quiet=quiet, verbose=verbose, dry_run=dry_run)
     transfer = partial(
         ncbroadcast.push,
         paths,
@@ -87,6 +91,10 @@ def push(
         on_complete=on_complete,
         follow_links=follow_links,
         exclude=exclude or (),
+        dry_run=dry_run,
+        delete=delete,
+        archive=archive,
+        quick=quick,
         compress=not no_compress,
         timeout=parse_duration("--timeout", timeout) or 0.0,
         rate=parse_rate("--rate", rate),

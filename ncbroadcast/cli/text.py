@@ -23,6 +23,8 @@ _SECONDS = {
 
 def printable(text: str) -> str:
     """Escapes whatever could move the cursor, break a log line, or reverse the text."""
+    if text.isprintable():
+        return text
     return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
 
 

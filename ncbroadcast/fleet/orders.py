@@ -24,6 +24,9 @@ class Orders(NamedTuple):
     onto_disk: bool
     on_complete: str | None
     wait: float
+    dry_run: bool = False
+    allow_delete: bool = False
+    allow_archive: bool = False
 
     def encode(self) -> bytes:
         return json.dumps({"version": _VERSION, **self._asdict()}).encode() + b"\n"
@@ -34,7 +37,7 @@ class Orders(NamedTuple):
         try:
             given = json.loads(line)
             if given["version"] == _VERSION:
-                return cls(*(given[name] for name in cls._fields))
+                return cls(**{name: given[name] for name in cls._fields if name in given})
         except (ValueError, TypeError, KeyError):
             raise UsageError(
                 "--pushed is for ncb push, which gives its orders on standard input: drop it"

@@ -35,8 +35,21 @@ class SenderSettings(NamedTuple):
     compress: bool = True
     expect: tuple[str, ...] = ()  # the names of the receivers that count; with none, all do
     signing_key: bytes | None = None
+    quick: bool = False
+    dry_run: bool = False
+    mirror_option: str = ""  # one that was given and that older receivers cannot honour, as it is typed
     cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
     trace: Trace | None = None
+
+    @property
+    def allows_skipping(self) -> bool:
+        """Whether receivers may skip blocks. Those may never be read, so there may be no fingerprint."""
+        return self.quick or self.dry_run
+
+    @property
+    def sends_digests(self) -> bool:
+        """Whether each block's digest is sent beside it, to be signed or to stand in for the fingerprint."""
+        return self.allows_skipping or self.signing_key is not None
 
 
 class LiveSettings(NamedTuple):

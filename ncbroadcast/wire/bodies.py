@@ -28,12 +28,14 @@ class Kind(IntEnum):
     BEAT = 10
     WELCOME = 11
     ASK = 12
+    FETCH = 13
     HELLO = 0x40  # from here on, receivers speak
     JOIN = 0x41
     REPORT = 0x42
     TUNE = 0x43
     NEEDS = 0x44
     HEALTH = 0x45
+    CHANGES_PART = 0x46
 
 
 BLOCK_HEAD = struct.Struct("!IH")  # block, its packets
@@ -52,6 +54,8 @@ _CONTROL: dict[int, Any] = {
     Kind.HELLO: messages.Hello,
     Kind.JOIN: messages.Join,
     Kind.REPORT: messages.Report,
+    Kind.FETCH: messages.Fetch,
+    Kind.CHANGES_PART: messages.ChangesPart,
     Kind.BEAT: messages.Beat,
     Kind.WELCOME: messages.Welcome,
     Kind.ASK: messages.Ask,

@@ -9,6 +9,7 @@ class Capability(IntFlag):
     FORMS = auto()  # blocks that are compressed or in smaller packets, sketches, and the annex
     ZERO_LISTS = auto()  # blocks of zeros are listed, and not sent
     COOKIE_ECHO = auto()  # it proves its address when challenged, so it can be moved to unicast
+    MIRRORING = auto()  # manifest 2, which can ask for a dry run, deletion or archive; skipping blocks
 
 
 NONE, ALL = Capability(0), ~Capability(0)

@@ -4,6 +4,7 @@ A control message is a msgpack map keyed by each field's position here, so field
 added at the end, with a default.
 """
 
+import hashlib
 from typing import Annotated, NamedTuple
 
 from ncbroadcast import limits
@@ -23,6 +24,10 @@ MAX_ZERO_RUNS = 64
 MAX_PRIMED = 16
 MAX_WELCOMES = 40
 MAX_DISMISSALS = 16
+CHANGES_PART_BYTES = 1024
+SHORT_CHANGES_BYTES = 400
+
+MAX_FETCHED_PARTS = 32  # the most that one request is answered with
 
 _ID = binary(ID_BYTES)
 _BLOCK = integer(0, BLOCK_NUMBERS)
@@ -32,6 +37,7 @@ _LABEL = text(limits.MAX_LABEL_BYTES)
 _STATUS = _VERSION = text(20)
 _REASON = text(limits.MAX_REASON_BYTES)
 _DELAY = seconds(60)
+_FLAG = integer(0, 1)
 
 
 Run = tuple[int, bytes | memoryview]  # the index of an uncoded packet; its payload and those of the next
@@ -72,6 +78,9 @@ class Offer(NamedTuple):
     padding: Annotated[bytes, binary(0, limits.MAX_CONTROL_BYTES)] = b""
     annex_size: Annotated[int, integer(0, limits.MAX_ANNEX_BYTES)] = 0
     annex_digest: Annotated[bytes | None, binary(DIGEST_BYTES)] = None
+    quick: Annotated[int, _FLAG] = 0
+    dry_run: Annotated[int, _FLAG] = 0
+    checked: Annotated[int, _FLAG] = 0
 
 
 class Roster(NamedTuple):
@@ -132,6 +141,25 @@ class Join(NamedTuple):
     capabilities: Annotated[int, _COUNT] = 0
 
 
+class ChangesLabel(NamedTuple):
+    """Names a receiver's list of changes, so that equal lists are fetched once."""
+
+    digest: bytes
+    size: int
+
+    @classmethod
+    def of(cls, changes: bytes) -> "ChangesLabel":
+        return cls(hashlib.sha256(changes).digest()[:16], len(changes))
+
+    @property
+    def parts(self) -> int:
+        return -(-self.size // CHANGES_PART_BYTES)
+
+
+_PAIR = record(binary(16), integer(1, (1 << 32) - 1))
+_CHANGES_LABEL = Field(lambda value: ChangesLabel(*_PAIR.read(value)), _PAIR.write)
+
+
 class Report(NamedTuple):
     """A receiver's whole state, so that any report may be lost, repeated or reordered."""
 
@@ -157,8 +185,24 @@ class Report(NamedTuple):
     undecided: Annotated[int | None, _BLOCK] = None
     zeros: Annotated[int, _COUNT] = 0
     reused: Annotated[int, _COUNT] = 0
-    untouched: Annotated[int, integer(0, 1)] = 0
+    untouched: Annotated[int, _FLAG] = 0
     unsigned: Annotated[int | None, _BLOCK] = None
+    changes: Annotated[ChangesLabel | None, _CHANGES_LABEL] = None
+    short_changes: Annotated[bytes, binary(0, SHORT_CHANGES_BYTES)] = b""
+
+
+class Fetch(NamedTuple):
+    """Asks one receiver for parts of its list of changes."""
+
+    receiver: Annotated[int, integer(0, limits.MAX_RECEIVERS - 1)]
+    parts: Annotated[Ranges, runs(_BLOCK, MAX_WANTED_RUNS, Ranges)]
+
+
+class ChangesPart(NamedTuple):
+    """The answer to a `Fetch`."""
+
+    number: Annotated[int, _BLOCK]
+    data: Annotated[bytes, binary(1, CHANGES_PART_BYTES)]
 
 
 _MARK = record(_BLOCK, _COUNT)  # a place in a live stream: a piece's number, and the datagrams before it
@@ -233,7 +277,7 @@ class Health(NamedTuple):
     repair_delay: Annotated[float, _DELAY]
     lag: Annotated[float, _DELAY]
     cookie: Annotated[bytes | None, _ID] = None
-    leaving: Annotated[int, integer(0, 1)] = 0
+    leaving: Annotated[int, _FLAG] = 0
     longest_wait: Annotated[float, _DELAY] = 0.0
 
 
@@ -241,5 +285,5 @@ HELLO = Hello(bytes(320))
 
 Signed = Offer | Roster | Digests | Zeros  # by a sender that has a signing key
 Live = Beat | Welcome | Ask | Tune | Needs | Health
-Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report | Live
+Control = Offer | Roster | Poll | Digests | Zeros | Close | Hello | Join | Report | Fetch | ChangesPart | Live
 Message = Data | Control

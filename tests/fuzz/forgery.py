@@ -11,9 +11,12 @@ from ncbroadcast.wire.messages import (
     DIGEST_BYTES,
     HELLO,
     ID_BYTES,
+    ChangesLabel,
+    ChangesPart,
     Close,
     Data,
     Digests,
+    Fetch,
     Join,
     Offer,
     Poll,
@@ -34,12 +37,16 @@ class Forger:
     def as_sender(self):
         offer = Offer(*self._layout[:3], b"original", "mallory", "file", 5.0, self._layout.size, level=1)
         templates = offer, Roster(), Poll(index_set.ALL), Digests(0, bytes(DIGEST_BYTES)), Close("done")
-        make = self._choices.among(self._false_block, self._data, *templates, Zeros(Ranges([(1, 3)])))
+        make = self._choices.among(
+            self._false_block, self._data, *templates, Zeros(Ranges([(1, 3)])), Fetch(0, Ranges([(0, 2)]))
+        )
         return make() if callable(make) else self._alter_some(make)
 
     def as_receiver(self, sequence):
         report = Report(sequence, 0.0, sequence, BlockSet([(0, self._layout.blocks)]), poll=sequence)
-        return self._alter_some(self._choices.among(report, report, Join("mallory", bytes(ID_BYTES)), HELLO))
+        outcome = report._replace(status="exists", changes=ChangesLabel(bytes(16), 2000))
+        others = Join("mallory", bytes(ID_BYTES)), HELLO, outcome, ChangesPart(0, b"part")
+        return self._alter_some(self._choices.among(report, report, *others))
 
     def alter(self, message):
         if isinstance(message, Data):
@@ -81,7 +88,7 @@ class Forger:
                 return choices.several(lambda: (self.party(), self._status()), 3)
             case "receivers":
                 return self._set()
-            case "blocks" if isinstance(true, Ranges):
+            case "blocks" | "parts" if isinstance(true, Ranges):
                 return Ranges(self._value("wanted", true))
             case "blocks":
                 return choices.several(lambda: BlockId.unpack(self._block()), 6)
@@ -97,7 +104,9 @@ class Forger:
                 return self._block()
             case "echo":
                 return self.party(), choices.number(), 0.0
-            case "padding" | "annex_digest":
+            case "changes":
+                return ChangesLabel(bytes(16), choices.number(most=BLOCK_NUMBERS) or 1)
+            case "padding" | "annex_digest" | "short_changes" | "data":
                 return true
         return choices.number(true)
 

@@ -32,6 +32,7 @@ class MemorySource:
 
 class MemorySink:
     changes, warning, dry_run, unneeded = b"changes", "", False, Ranges()
+    notices = ()
 
     def __init__(self, earlier, *, ordered):
         self.ordered, self.activity = ordered, 0

@@ -13,7 +13,7 @@ import ncb_recv.main
 import ncb_send.main
 import ncbroadcast
 from ncbroadcast.cli import ncb
-from ncbroadcast.errors import Status
+from ncbroadcast.errors import SUCCESSES, Status
 from ncbroadcast.events import Event
 from ncbroadcast.protocol.machine import _LIKELY_CAUSES
 
@@ -75,7 +75,7 @@ def test_other_pages_name_only_real_options():
 
 def test_statuses():
     assert column("reference", "Statuses") == set(Status)
-    assert column("troubleshooting", "Failures") == set(Status) - {Status.VERIFIED}
+    assert column("troubleshooting", "Failures") == set(Status) - set(SUCCESSES)
 
 
 def test_events_and_their_keys():

@@ -7,10 +7,13 @@ python -m tests.protocol.liveness --first SEED --transfers 1     # to repeat a f
 import os
 import random
 import tempfile
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 from unittest.mock import patch
 
 from ncbroadcast.events import Received
+from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.source.files import FileSource
 from ncbroadcast.wire import capabilities, header
 from ncbroadcast.wire.block import blocks, widths
@@ -25,7 +28,8 @@ TIMEOUT = 30.0
 FAULTY_SECONDS = 1.0  # faults begin within this, which is about as long as a transfer
 LONGEST_FAULT = 6.0
 TIME_LIMIT = 28.0  # under the timeout, so that no run gets by on waiting one out
-KINDS = [*(kind for kind in Kind if kind <= Kind.ZEROS or Kind.HELLO <= kind <= Kind.REPORT), Kind.REPORT]
+LIVE_KINDS = Kind.BEAT, Kind.WELCOME, Kind.ASK, Kind.TUNE, Kind.NEEDS, Kind.HEALTH
+KINDS = [*(kind for kind in Kind if kind not in LIVE_KINDS), Kind.REPORT]
 SCRATCH = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where syncs cost nothing
 
 
@@ -43,6 +47,7 @@ class Scenario:
         self.signed, self.named, uncounted = (
             random.Random(f"{seed} {what}").random() < 0.15 for what in ("sign", "name", "count")
         )
+        self.quick = self.kind != "stream" and random.Random(f"{seed} quick").random() < 0.2
         self.counted = self.named or not uncounted or self.kind == "stream"
         packet_size, block_packets = pick([64, 100, 100]), pick([1, 2, 2, 4, 8, 8])
         capacity = packet_size * block_packets - 36
@@ -58,6 +63,7 @@ class Scenario:
             receivers=early if self.counted else None,
             timeout=TIMEOUT,
             key=self.key,
+            quick=self.quick,
             signing_key=SIGNING_KEY if self.signed else None,
             expect=tuple(f"r{number}" for number in range(early)) if self.named else (),
         )
@@ -136,6 +142,9 @@ class Scenario:
             host.settings = host.settings._replace(trust=(TRUSTED_KEY,))
         if self.kind == "file" and pick([False, True]):
             host.disk.old = self.edited(self.source.content)
+            same = takewhile(bool, map(eq, host.disk.old, self.source.content))
+            host.disk.trusted = Ranges([(0, sum(same))])
+        host.disk.changes = bytes([len(self.world.receivers) % 2]) * (3000 if self.quick else 1)
         host.job_seconds = pick([0, 0, 0, 0.001, 0.02, 0.05])
         if self.kind == "folder":
             host.disk = FolderDisk(
@@ -195,7 +204,8 @@ class Scenario:
 
     def touch_source(self):
         if self.kind == "folder":
-            os.utime(self.scratch / "source" / self.random.choice(list(self.files)))
+            file = self.scratch / "source" / self.random.choice(list(self.files))
+            os.utime(file, (0, 0) if self.quick else None)  # a quick sender takes a new time for a change
         else:
             self.source.touched = True
 

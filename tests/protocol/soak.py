@@ -56,6 +56,7 @@ class Scenario:
             timeout=TIMEOUT,
             key=self.key,
             set_bytes=pick([None, None, 5]),
+            quick=not self.chunk and random.Random(f"{seed} quick").random() < 0.2,
         )
         self.must_succeed = True
         self.contents = {}  # by transfer

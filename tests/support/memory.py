@@ -6,6 +6,8 @@ from ncbroadcast.basis_files import BasisFile
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.ranges import Ranges
 
+DRY_RUN = b"the manifest of a dry run"
+
 
 class Slow:
     """`seconds` says how long each call takes, by name. The virtual clock collects what was `spent`."""
@@ -30,6 +32,7 @@ class MemorySource(Slow):
         self.annex, self.holes = b"", Ranges()
         self.changed = self.touched = False
         self.unreadable_from = None
+        self.bytes_read = 0
         self._chunk = chunk
 
     def read(self, offset, buffer):
@@ -38,13 +41,15 @@ class MemorySource(Slow):
             raise TransferError(Status.IO_ERROR, "the source cannot be read")
         part = self.content[offset : offset + min(len(buffer), self._chunk or len(buffer))]
         buffer[: len(part)] = part
+        self.bytes_read += len(part)
         return len(part)
 
     def find_doubtful(self):
         self.spend("find_doubtful")
         if self.changed:
             raise self.changed_at(0, 0)
-        return Ranges([(0, self.size)] if self.touched else [])
+        touched, self.touched = self.touched, False
+        return Ranges([(0, self.size)] if touched else [])
 
     def changed_at(self, offset, length):
         return TransferError(Status.SOURCE_CHANGED, "the source changed")
@@ -59,6 +64,8 @@ class Disk(Slow):
         self.blocks = {}
         self.old = b""  # an older copy
         self.copies = []
+        self.changes = b"changes"  # what its sinks say that they changed
+        self.trusted = Ranges()  # the part of `old` that is not read if the sender is quick
         self._pool = pool
 
     def open_sink(self):
@@ -75,16 +82,20 @@ class Disk(Slow):
 class MemorySink:
     activity, changes, warning, dry_run = 0, b"changes", "", False
     similar = unneeded = Ranges()
+    notices = ()
 
     def __init__(self, disk):
         self.ordered = disk.pipe
         self._disk = disk
         self._parts = {}
+        self.changes = disk.changes
 
     def prepare(self, manifest, size, annex, quick):
         if size is None or self.ordered:
             return Ranges()
         self._size, old = size, self._disk.old
+        self.dry_run = manifest == DRY_RUN
+        self.unneeded = self._disk.trusted if quick else Ranges()
         self.similar = Ranges([(0, size)] if old else [])
         held = [(0, old), *self._disk.blocks.items()]
         return Ranges((start, min(size, start + len(data))) for start, data in held)
@@ -120,7 +131,12 @@ class MemorySink:
 
     def commit(self):
         self._disk.spend("commit")
-        self._disk.copies.append(self._disk.share(b"".join(data for _, data in sorted(self._parts.items()))))
+        if self.dry_run:
+            return ()
+        copy = bytearray(self._disk.old[: self._size] if self.unneeded else b"")
+        for offset, data in sorted(self._parts.items()):
+            copy[offset : offset + len(data)] = data
+        self._disk.copies.append(self._disk.share(bytes(copy)))
         return ("copy",)
 
     def close(self, *, resumable):

@@ -12,7 +12,19 @@ from ncbroadcast.wire import header, index_set, messages, runs
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Reader, overhead
-from ncbroadcast.wire.messages import HELLO, Close, Data, Digests, Join, Offer, Poll, Report, Roster
+from ncbroadcast.wire.messages import (
+    HELLO,
+    ChangesLabel,
+    ChangesPart,
+    Close,
+    Data,
+    Digests,
+    Join,
+    Offer,
+    Poll,
+    Report,
+    Roster,
+)
 from tests.wire import reference
 from tests.wire.vectors import KEY, PARTY, PAYLOAD, TRANSFER, VECTORS, write
 
@@ -31,7 +43,13 @@ LARGEST = [
     Digests(BLOCK, bytes(32 * messages.MAX_DIGESTS)),
     Close(STATUS, REASON),
     Join(LABEL, PARTY, PARTY),
-    BUSY_REPORT._replace(status=STATUS, reason=REASON),
+    BUSY_REPORT._replace(
+        status=STATUS,
+        reason=REASON,
+        changes=ChangesLabel(bytes(16), BLOCK),
+        short_changes=bytes(messages.SHORT_CHANGES_BYTES),
+    ),
+    ChangesPart(BLOCK, bytes(messages.CHANGES_PART_BYTES)),
     BUSY_REPORT._replace(needs=((BlockId.unpack(BLOCK), EVERYONE),)),
     BUSY_REPORT._replace(needs=((BlockId.unpack(BLOCK), 1 << 4095),) * messages.MAX_POLLED_BLOCKS),
 ]

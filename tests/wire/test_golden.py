@@ -18,7 +18,7 @@ from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Packet, Reader, Writer
-from ncbroadcast.wire.messages import Ask, Data, Needs, Poll, Report, Zeros
+from ncbroadcast.wire.messages import Ask, Data, Fetch, Needs, Poll, Report, Zeros
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, ENTRIES, GOLDEN, KEY, MESSAGES, SEQUENCE, VECTORS, speaker_of, write
 
@@ -47,6 +47,8 @@ def as_documented(message):
         fields["receivers"] = as_set(message.receivers)
     if isinstance(message, Poll):
         fields["blocks"] = tuple(block.pack() for block in message.blocks)
+    if isinstance(message, Fetch):
+        fields["parts"] = tuple(chain(*message.parts))
     if isinstance(message, Zeros):
         fields["blocks"] = tuple(chain(*message.blocks))
     if isinstance(message, Report):

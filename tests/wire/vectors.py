@@ -13,9 +13,12 @@ from ncbroadcast.wire.messages import (
     HELLO,
     Ask,
     Beat,
+    ChangesLabel,
+    ChangesPart,
     Close,
     Data,
     Digests,
+    Fetch,
     Health,
     Join,
     Needs,
@@ -73,6 +76,12 @@ MESSAGES = {
     "tune with a version": Tune("beta", 1472, version="0.3.0"),
     "beat after answers": Beat(1, (2, 3), 1000, 0.25, answers=4),
     "welcome after answers": Welcome(PARTY, 3, 0.1, (2, 3), 1, "alpha", "", 4),
+    "offer that may be skipped": OFFER._replace(quick=1, dry_run=1, checked=1),
+    "report of changes": Report(
+        9, 0.0, 9, BlockSet(), status="planned", changes=ChangesLabel.of(b"list"), short_changes=b"list"
+    ),
+    "fetch": Fetch(3, Ranges([(0, 2), (5, 9)])),
+    "part of the changes": ChangesPart(5, PAYLOAD),
     "ask": Ask(0b101, 70_000, 36, 4_000_000_000, 2),
     "tune": Tune("beta", 1472, b"a cookie"),
     "needs": Needs(4_000_000_000, 70_000, 0b1001),
@@ -124,7 +133,9 @@ def speaker_of(message):
     """The transfer and the party that a vector's header names."""
     if message == HELLO:
         return header.NO_TRANSFER, PARTY
-    return TRANSFER, PARTY if isinstance(message, Join | Report | Tune | Needs | Health) else header.SENDER
+    return TRANSFER, PARTY if isinstance(
+        message, Join | Report | ChangesPart | Tune | Needs | Health
+    ) else header.SENDER
 
 
 def write(message, key=None):

@@ -107,6 +107,10 @@ class Path:
         return self._checkpoints[-1]
 
     @property
+    def round_trip(self) -> float:
+        return self.latest.round_trip if self.sampled_at > -math.inf else 0.0
+
+    @property
     def waited(self) -> float:
         """How far the latest round trip was above `min_rtt`."""
         return self.latest.round_trip - self.delay.min_rtt if self._checkpoints else 0.0

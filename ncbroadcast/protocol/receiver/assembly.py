@@ -41,15 +41,7 @@ class Assembly:
         shared = capabilities_of(offer) & settings.capabilities
         self._takes_forms = Capability.FORMS in shared
         self._takes_zeros = Capability.ZERO_LISTS in shared and self._mode.can_skip_zeros
-        self.store = Store(
-            self._mode,
-            sink,
-            settings,
-            outbox,
-            self,
-            offer.origin,
-            has_annex=self._takes_forms and offer.annex_size > 0,
-        )
+        self.store = Store(self._mode, sink, settings, outbox, self, offer)
         self.delta = DeltaSearch(layout, sink, self)
         self.decoders = Decoders()
         self._missing = Ranges([(0, layout.blocks)])
@@ -156,6 +148,10 @@ class Assembly:
         self.store.note_news()
 
     def handle_prepared(self, on_disk: Ranges) -> None:
+        for start, stop in self.sink.unneeded if self.store.may_skip else ():
+            for run in self._missing.within(*self._layout.blocks_within(start, stop)):
+                self._claim(*run)
+                self.store.skip(*run)
         self.delta.plan(on_disk, self.sink.similar if self._takes_forms else Ranges())
         for first, stop in list(self.delta.undecided):
             arrived = Ranges([(first, stop)])  # while the disk was being looked at

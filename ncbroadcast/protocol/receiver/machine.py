@@ -39,6 +39,7 @@ class Receiver(ReceivingMachine):
         self._open_sink = open_sink
         self._receptions: dict[bytes, Reception] = {}
         self._hooked: dict[bytes, Reception] = {}  # verified, and the user's hook has not ended
+        self._has_begun = False  # a transfer that is no dry run
         self._past: dict[bytes, None] = {}
         self._hello_at = now if settings.sender else math.inf
 
@@ -95,6 +96,8 @@ class Receiver(ReceivingMachine):
             self._hello_at = now + _HELLO_INTERVAL
             if self._needs_hello(now):
                 self._greet()
+        if self._settings.wait is not None and self._accepting and not (self._has_begun or self._receptions):
+            self._give_up_at = min(self._give_up_at, now + self._settings.wait)  # a dry run has ended
         self._check_waiting("transfer", now)
 
     def poll_transmit(self, now: float) -> Transmit | None:
@@ -156,6 +159,7 @@ class Receiver(ReceivingMachine):
                 self.outbox.notice("restarted", f"{reception.offer.sender} has started again: resuming")
             reception.begin(number, self._open_sink(), now)
             self._give_up_at = math.inf
+            self._has_begun |= not reception.offer.dry_run
             self._renew_joins_before(reception)
         if number is not None:
             reception.report_soon(now)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from ncbroadcast import limits
-from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.errors import SUCCESSES, Status, TransferError
 from ncbroadcast.events import Received, Started
 from ncbroadcast.protocol.machine import Outbox, Transmit
 from ncbroadcast.protocol.receiver.assembly import Assembly
@@ -31,6 +31,7 @@ from ncbroadcast.wire.messages import (
     Close,
     Data,
     Digests,
+    Fetch,
     Join,
     Offer,
     Poll,
@@ -53,12 +54,14 @@ _DISMISSALS: dict[str, str] = {
     Status.TIMEOUT: "the sender gave up on this receiver after a long silence",
     Status.STALLED: "the sender gave up on this receiver, which was making no progress",
     Status.LATE: "the sender could not wait for this receiver: start it first, and name it in any --expect",
+    Status.REFUSED: "the sender asks for something that this version cannot do: upgrade it",
     Status.REPLACED: "another receiver with the same name and folder took this one's place",
 }
 
 _REFUSALS: dict[str, str] = {  # of a join: the receiver then waits for the next transfer
     Status.CROWDED: f"the sender has its limit of {limits.MAX_RECEIVERS} receivers",
     Status.VERIFIED: "this receiver has verified it already; if that was another, give each its own --name",
+    Status.PLANNED: "this receiver has answered that dry run already",
     Status.STALLED: "this receiver has restarted too often without getting further",
 }
 
@@ -115,8 +118,12 @@ class Reception:
 
     @property
     def has_outcome(self) -> bool:
-        """Whether it ended as one of this receiver's transfers, which `once` counts."""
-        return self._assembly is not None and self.status not in (None, Status.REPLACED)
+        """Whether it ended as one of this receiver's transfers, which `once` counts. A dry run is none."""
+        return (
+            self._assembly is not None
+            and not self.offer.dry_run
+            and self.status not in (None, Status.REPLACED)
+        )
 
     def deadline(self) -> float:
         return min(self._report_at, self._repeats.due, self._check_at)
@@ -146,8 +153,8 @@ class Reception:
         )
         if objection := self._untrusted or self._settings.objection_to(self._layout, self.offer):
             self._finish(objection, now)
-        elif self.offer.end:
-            self._assembly.store.handle_end(self.offer.end)
+        else:
+            self._assembly.store.handle_offer(self.offer)
 
     def report_soon(self, now: float, spread: float = 0.0) -> None:
         self._report_at = min(self._report_at, now + spread * self._jitter())
@@ -171,6 +178,8 @@ class Reception:
             assembly.handle_digests(message)
         elif isinstance(message, Zeros) and assembly:
             assembly.handle_zeros(message)
+        elif isinstance(message, Fetch) and message.receiver == self._number:
+            self._reporter.handle_fetch(message)
         elif isinstance(message, Close):
             status = Status.LATE if message.status in ("done", "") else message.status
             self.dismiss(
@@ -183,7 +192,7 @@ class Reception:
             if self._assembly and self._assembly.store.committing:
                 return  # the copy is whole, whatever the sender thinks
             # Only our own check can call a copy verified.
-            status = Status.REFUSED if status == Status.VERIFIED else status
+            status = Status.REFUSED if status in SUCCESSES else status
             self._finish(
                 TransferError(status, reason or _DISMISSALS.get(status, f"the sender said: {status}")), now
             )
@@ -227,6 +236,8 @@ class Reception:
             self._check_timeouts(now)
 
     def poll_transmit(self, now: float) -> Transmit | None:
+        if parts := self._reporter.poll_fetched():
+            return self.contact.transmit(parts)
         if self.state is ReceptionState.CLOSED or not (self._repeats.fires(now) or now >= self._report_at):
             return None
         self._report_at, self._reported_at = math.inf, now
@@ -261,13 +272,17 @@ class Reception:
             for detail in outcome.details:
                 self._outbox.notice("left-out", detail)
         else:
-            self.status = str(Status.VERIFIED)
-            self._outcome_at += _HOOK_GRACE if self._settings.hooked else 0
+            self.status = str(Status.PLANNED if sink.dry_run else Status.VERIFIED)
+            self._outcome_at += _HOOK_GRACE if self._settings.hooked and not sink.dry_run else 0
             if self.offer.size is None and not store.stored_bytes:
                 self._outbox.notice("empty", f"the stream from {self.offer.sender} is empty")
         self._repeats.set_limits(_OUTCOME_RETRY + self._number * _OUTCOME_RETRY_PER_RECEIVER, _SLOWEST_RETRY)
         self._repeats.restart(self._outcome_at)
         self._assembly.close()
+        if store.committing:
+            self._reporter.set_changes(sink.changes)
+            for notice in sink.notices:
+                self._outbox.emit(notice)
         self._outbox.emit(
             Received(
                 transfer=self.contact.transfer.hex(),
@@ -281,7 +296,7 @@ class Reception:
                 loss=round(self._counter.loss, 4),
                 dropped=dict(self._outbox.dropped),
                 saved={"zeros": store.zero_bytes, "reused": store.reused_bytes},
-                up_to_date=self.status == Status.VERIFIED and not sink.changes,
+                up_to_date=self.status in SUCCESSES and not sink.changes,
             )
         )
 
@@ -289,10 +304,11 @@ class Reception:
         self.contact.handle_invitation(offer)
         if offer.cookie:
             self.report_soon(now)
-        if offer.end:
-            self.offer = self.offer._replace(end=offer.end)
-            if self._assembly and self.state is ReceptionState.RECEIVING:
-                self._assembly.store.handle_end(offer.end)
+        self.offer = self.offer._replace(
+            end=offer.end or self.offer.end, checked=offer.checked or self.offer.checked
+        )
+        if self._assembly and self.state is ReceptionState.RECEIVING:
+            self._assembly.store.handle_offer(self.offer)
         heartbeat = min(_HEARTBEAT + self._number * _HEARTBEAT_PER_RECEIVER, _SLOWEST_HEARTBEAT)
         heartbeat = min(heartbeat, self.offer.timeout / HEARTBEATS_PER_TIMEOUT / 2)
         if self._assembly and now - self._reported_at > heartbeat:

@@ -1,11 +1,25 @@
 """A receiver's feedback to the sender."""
 
-from ncbroadcast.errors import Status
+from itertools import islice
+
+from ncbroadcast.errors import SUCCESSES
 from ncbroadcast.protocol.receiver.assembly import Assembly
 from ncbroadcast.protocol.session.loss_counter import LossCounter
+from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire import index_set
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
-from ncbroadcast.wire.messages import MAX_POLLED_BLOCKS, Offer, Poll, Report
+from ncbroadcast.wire.messages import (
+    CHANGES_PART_BYTES,
+    MAX_FETCHED_PARTS,
+    MAX_POLLED_BLOCKS,
+    SHORT_CHANGES_BYTES,
+    ChangesLabel,
+    ChangesPart,
+    Fetch,
+    Offer,
+    Poll,
+    Report,
+)
 
 _ECHO_SECONDS = 2.0  # for which reports echo the cookie of the last offer that was sent to this address
 _NEEDS_BYTES = 600  # what a report has room for
@@ -21,6 +35,20 @@ class Reporter:
         self._last_answer: tuple[bytes, float] | None = None  # its cookie, and when it came
         self._poll = 0  # the sequence number of the latest
         self._polled: dict[BlockId, None] = {}
+        self._changes = b""
+        self._label: ChangesLabel | None = None
+        self._fetched: list[int] = []  # the parts of the changes that are to be sent
+
+    def set_changes(self, changes: bytes) -> None:
+        self._changes, self._label = changes, ChangesLabel.of(changes) if changes else None
+
+    def handle_fetch(self, fetch: Fetch) -> None:
+        parts = Ranges(fetch.parts.within(0, self._label.parts if self._label else 0))
+        self._fetched = list(islice(parts.members(), MAX_FETCHED_PARTS))
+
+    def poll_fetched(self) -> list[ChangesPart]:
+        numbers, self._fetched, size = self._fetched, [], CHANGES_PART_BYTES
+        return [ChangesPart(number, self._changes[number * size : (number + 1) * size]) for number in numbers]
 
     def handle_overflow(self, datagrams: int) -> None:
         self._overflows += datagrams
@@ -59,8 +87,10 @@ class Reporter:
             undecided=assembly.undecided,
             zeros=store.zero_bytes,
             reused=store.reused_bytes,
-            untouched=int(status == Status.VERIFIED and not assembly.sink.changes),
+            untouched=int(status in SUCCESSES and not assembly.sink.changes),
             unsigned=store.unsigned,
+            changes=self._label if status else None,
+            short_changes=self._changes if status and len(self._changes) <= SHORT_CHANGES_BYTES else b"",
         )
         needs = [] if status else [(block, assembly.needs(block)) for block in polled]
         return [report._replace(needs=tuple(part)) for part in _split_to_fit(needs)]

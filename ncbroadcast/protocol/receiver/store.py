@@ -12,7 +12,8 @@ from ncbroadcast.protocol.storage_interface import Sink
 from ncbroadcast.protocol.transfer_mode import TransferMode
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.block import blocks
-from ncbroadcast.wire.messages import DIGEST_BYTES, Digests
+from ncbroadcast.wire.capabilities import Capability, capabilities_of
+from ncbroadcast.wire.messages import DIGEST_BYTES, Digests, Offer
 
 _CORRUPT_BLOCKS = 16  # in a row: past this it is not the network's doing
 _ZERO_BLOCKS_PER_JOB = 1024
@@ -38,8 +39,10 @@ class Store:
     """Holds each complete block until it can be written, and then checks and writes it in a job.
 
     Content waits until the sink has accepted the manifest and, with `--trust`, for its signed digest. Once
-    every block is stored, and they match the sender's fingerprint, the sink is committed. Jobs run in the
-    given `lane`. A restarted sender's is the same, so the old sink is closed before the new one opens.
+    every block is stored, and they match the sender's fingerprint, the sink is committed. If blocks may be
+    skipped, there is no fingerprint to match, so each one waits for the sender's digest as if it were signed.
+
+    Jobs run in a lane that is the same for a restarted sender, so the old sink closes before the new opens.
     """
 
     def __init__(
@@ -49,19 +52,22 @@ class Store:
         settings: ReceiverSettings,
         outbox: Outbox,
         listener: StoreListener,
-        lane: bytes,
-        *,
-        has_annex: bool,
+        offer: Offer,
     ) -> None:
+        shared = capabilities_of(offer) & settings.capabilities
+        has_annex = Capability.FORMS in shared and offer.annex_size > 0
+        self.may_skip = bool(offer.quick or offer.dry_run) and Capability.MIRRORING in settings.capabilities
         self.end: tuple[int, bytes] | None = None
         self.annex: bytes | None = None if has_annex else b""  # None until it has come
-        self.signed = SignedDigests() if settings.trust else None
+        self.signed = SignedDigests() if settings.trust or self.may_skip else None
         self.outcome: tuple[str, ...] | TransferError | None = None
         self.stored_bytes = self.zero_bytes = self.reused_bytes = self.jobs_done = 0
         self.prepared = self.committing = self.closed = False
         self._news = False
         self._mode, self._layout, self._sink, self._outbox = mode, mode.layout, sink, outbox
-        self._max_size, self._listener, self._lane = settings.max_size, listener, lane
+        self._max_size, self._listener, self._lane = settings.max_size, listener, offer.origin
+        self._quick = self.may_skip and bool(offer.quick)
+        self._source_checked = self._has_skipped = False
         self._manifest_blocks = mode.layout.manifest_blocks
         self._unstored = Ranges([(0, mode.layout.blocks)])
         self._parked: dict[int, CompleteBlock] = {}
@@ -141,10 +147,17 @@ class Store:
         self.reused_bytes += length
         self._account(index, index + 1, digest, length)
 
-    def handle_end(self, end: tuple[int, bytes]) -> None:
-        if self.end is None:
-            self.end = end
-            self._commit_if_whole()
+    def skip(self, first: int, stop: int) -> None:
+        """Counts blocks that the sink has no use for."""
+        length = self._extent(first, stop)[1]
+        self._has_skipped = True
+        self.reused_bytes += length
+        self._account(first, stop, bytes(DIGEST_BYTES), length)
+
+    def handle_offer(self, offer: Offer) -> None:
+        self.end = self.end or offer.end
+        self._source_checked |= bool(offer.checked or offer.end)
+        self._commit_if_whole()
 
     def handle_corrupt(self) -> None:
         self._corrupt += 1
@@ -253,7 +266,7 @@ class Store:
             self._storing += 1
             manifest = b"".join(self._manifest.pop(part) for part in range(self._manifest_blocks))
             self.submit(
-                partial(self._sink.prepare, manifest, self._layout.size, self.annex, False), self._begin
+                partial(self._sink.prepare, manifest, self._layout.size, self.annex, self._quick), self._begin
             )
 
     def _begin(self, on_disk: Ranges) -> None:
@@ -264,12 +277,14 @@ class Store:
         self._commit_if_whole()
 
     def _commit_if_whole(self) -> None:
-        if self.end is None or self.committing or not self.prepared:
+        confirmed = self._source_checked if self._has_skipped else self.end is not None
+        if not confirmed or self.committing or not self.prepared:
             return
         if self._storing or self.floor < self.horizon:
             return
         self.committing = True
-        if (self.floor, self._fingerprint) == self.end and self._mode.is_whole(self.stored_bytes):
+        matches = self._has_skipped or (self.floor, self._fingerprint) == self.end
+        if matches and self._mode.is_whole(self.stored_bytes):
             self.submit(self._sink.commit, self._conclude)
         else:
             self._conclude(

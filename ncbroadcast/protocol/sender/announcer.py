@@ -37,8 +37,8 @@ class Announcer:
         self._idle_interval = min(_IDLE_INTERVAL, settings.timeout / HEARTBEATS_PER_TIMEOUT)
         self._repeats = Backoff(_EAGER_INTERVAL, self._idle_interval)
         self._repeats.restart(now)
-        signs_annex = reader.annex and settings.signing_key
-        self._annex_digest = digest_of(ANNEX.pack(), reader.annex) if signs_annex else None
+        states_digest = reader.annex and settings.sends_digests
+        self._annex_digest = digest_of(ANNEX.pack(), reader.annex) if states_digest else None
 
     @property
     def deadline(self) -> float:
@@ -55,8 +55,8 @@ class Announcer:
 
     def set_pace(self, now: float, *, working: bool) -> None:
         self._repeats.set_limits(self._shortest_interval, _BUSY_INTERVAL if working else self._idle_interval)
-        end = self._blocks.end
-        if working and end and any(member.awaits_end(end[0]) for member in self._members.live):
+        blocks = self._blocks.end[0] if self._blocks.end else self._blocks.layout.blocks
+        if working and self._blocks.checked and any(each.awaits_end(blocks) for each in self._members.live):
             self._repeats.hasten(now)
 
     def send_rosters(self, now: float) -> None:
@@ -93,6 +93,9 @@ class Announcer:
             level=level_of(ALL),
             annex_size=len(self._blocks.annex),
             annex_digest=self._annex_digest,
+            quick=int(settings.quick),
+            dry_run=int(settings.dry_run),
+            checked=int(settings.allows_skipping and self._blocks.checked),
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
 
-from ncbroadcast.errors import Status, TransferError
+from ncbroadcast.errors import SUCCESSES, Status, TransferError
 from ncbroadcast.protocol.congestion import new_rate_control
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
@@ -16,6 +16,7 @@ from ncbroadcast.protocol.sender.blocks.file_reader import FileBlockReader
 from ncbroadcast.protocol.sender.blocks.schedule import Schedule
 from ncbroadcast.protocol.sender.blocks.stream_reader import StreamBlockReader
 from ncbroadcast.protocol.sender.blocks.zeros import ZeroLister
+from ncbroadcast.protocol.sender.change_lists import ChangeLists
 from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.repair.polling import Poller
 from ncbroadcast.protocol.sender.roster import guests
@@ -34,8 +35,9 @@ from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, PROGRESS_INTERVAL
 from ncbroadcast.protocol.transfer_mode import mode_of
 from ncbroadcast.wire import header
 from ncbroadcast.wire.block.blocks import Layout
+from ncbroadcast.wire.capabilities import Capability
 from ncbroadcast.wire.datagrams import Packet, Writer
-from ncbroadcast.wire.messages import ID_BYTES, Close, Hello, Join, Report
+from ncbroadcast.wire.messages import ID_BYTES, ChangesPart, Close, Hello, Join, Report
 
 _IDLE_AFTER = 1.0  # with nothing to send for this long, only offers go out
 _TICK, _STARTUP_TICK = 0.02, 0.008  # between rate samples
@@ -67,6 +69,7 @@ class Sender(Machine):
         super().__init__(settings.key)
         self.transfer = entropy(ID_BYTES)
         self._state = SenderState.WAITING
+        self._settings = settings
         layout = Layout(settings.packet_size, settings.block_packets, len(source.manifest), source.size)
         mode = self._mode = mode_of(layout)
         members = self._members = Members(mode, settings.timeout, Expected(settings.expect), self.outbox)
@@ -88,10 +91,11 @@ class Sender(Machine):
         )
         reader = StreamBlockReader if layout.size is None else FileBlockReader
         blocks = self._blocks = reader(source, layout, settings, self.outbox)
-        self._digests = DigestSender(blocks, out, signing=settings.signing_key is not None)
+        self._digests = DigestSender(blocks, out, for_every_block=settings.sends_digests)
         self._zero_lister = ZeroLister(blocks.zeros, out)
         self._demand = Demand(mode)
         self._schedule = Schedule(blocks, self._demand, settings, self._digests.handle_opened)
+        self._change_lists = ChangeLists(members.rosters, out)
         self._poller = Poller(out, now)
         self._announcer = Announcer(source, settings, members, blocks, out, now)
         self._route_probe = RouteProbe(out, self._announcer, self._poller, self.outbox, now)
@@ -105,6 +109,10 @@ class Sender(Machine):
     @property
     def finished(self) -> bool:
         return self._state is SenderState.CLOSED and not self._transmitter.has_control
+
+    def change_lists(self) -> list[tuple[list[str], bytes | None]]:
+        """Each different list of changes, or None if it did not arrive, with the receivers that made it."""
+        return self._change_lists.grouped(list(self._members.present))
 
     def request_start(self) -> None:
         """Stops waiting for more receivers, as soon as there is one."""
@@ -130,12 +138,15 @@ class Sender(Machine):
             self._check_at,
             self._announcer.deadline,
             self._poller.deadline,
+            self._change_lists.deadline,
             self._route_probe.deadline,
         )
 
     def advance(self, now: float) -> None:
         if self._state is not SenderState.CLOSED and now >= self._check_at:
             self._check_timeouts(now)
+        if self._state is not SenderState.CLOSED:
+            self._change_lists.advance(now)
         if self._state is SenderState.WAITING:
             self._wait(now)
         if self._state is SenderState.SENDING:
@@ -183,7 +194,7 @@ class Sender(Machine):
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and not self._transmitter.is_backed_up:
                 self._announcer.answer(source)
-            elif transfer != self.transfer or not isinstance(message, Join | Report):
+            elif transfer != self.transfer or not isinstance(message, Join | Report | ChangesPart):
                 self.outbox.drop("not-ours")
             elif member and sequence <= member.sequence:
                 self.outbox.drop("repeated")
@@ -191,7 +202,9 @@ class Sender(Machine):
                 if member := self._members.handle_join(party, message, source, now):
                     member.handle_datagram(sequence)
                     self._transmitter.destinations.locate(member, source, message.cookie)
-            elif member:
+            elif member and isinstance(message, ChangesPart):
+                self._change_lists.handle_part(member, message, now)
+            elif member and isinstance(message, Report):
                 member.handle_datagram(sequence)
                 echo = message.echo[0] if message.echo else None
                 self._transmitter.destinations.locate(member, source, message.cookie, echo)
@@ -202,7 +215,7 @@ class Sender(Machine):
 
     def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
         out = self._transmitter
-        premature = report.status == Status.VERIFIED and self._blocks.end is None
+        premature = report.status in SUCCESSES and not self._blocks.checked
         if premature or report.seen > out.sequence:
             self.outbox.drop("impossible")
             return
@@ -218,6 +231,8 @@ class Sender(Machine):
             out.rate_control.handle_sample(member.path)
         self._route_probe.handle_report(member, report, arrived)
         if report.status and not member.status:
+            if report.changes:
+                self._change_lists.handle_outcome(member, report.changes, report.short_changes)
             self._members.settle(member, report.status, report.reason)
         else:
             self._digests.handle_report(report)
@@ -230,6 +245,9 @@ class Sender(Machine):
         self._tick_at = min(self._tick_at, now)
         if not self._blocks.has_start:
             self._members.settle(member, Status.LATE, "it joined after the start of the stream had passed")
+        elif (option := self._settings.mirror_option) and not member.can(Capability.MIRRORING):
+            reason = f"its version, {member.version}, cannot do {option}: upgrade it"
+            self._members.settle(member, Status.REFUSED, reason)
         if self._state is SenderState.WAITING:
             self._announcer.handle_early_join(now)
 
@@ -249,16 +267,16 @@ class Sender(Machine):
         self._members.dismiss_guests_if_alone(now)
         live, more_may_join = self._members.live, now < self._gate.joins_awaited_until
         self._summarizer.note_activity(now)
-        if self._blocks.failure or not (live or more_may_join):
+        if self._blocks.failure or not (live or more_may_join or self._change_lists.busy):
             self._close(self._blocks.failure, now)
         elif live:
             self._serve(now)
             floor = 0 if more_may_join else self._demand.floor
-            self._blocks.advance(floor, end_awaited=self._demand.anyone_idle or not self._schedule.has_data)
+            self._blocks.advance(self._demand, floor, now, link_idle=not self._schedule.has_data)
         else:
             self._poller.conclude_if_answered(now)
             self._route_probe.reset(now)
-            self._tick_at = self._gate.joins_awaited_until
+            self._tick_at = self._gate.joins_awaited_until if more_may_join else math.inf
 
     def _serve(self, now: float) -> None:
         if now >= self._tick_at:

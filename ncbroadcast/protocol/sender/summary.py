@@ -62,12 +62,13 @@ class Summarizer:
 
     def report_summary(self, failure: TransferError | None, now: float) -> None:
         present = guests.required(self._members.present)
-        verified = [member for member in present if member.status == Status.VERIFIED]
+        success = Status.PLANNED if self._settings.dry_run else Status.VERIFIED
+        verified = [member for member in present if member.status == success]
         expected = max(self._settings.receivers or 1, len(present) + len(self._members.expected.absent))
         reason = failure.reason if failure else ""
         if len(verified) < expected and not failure:
             some = f"only {len(verified)} of {expected} receivers" if verified else "no receiver"
-            reason = f"{some} verified"
+            reason = f"{some} {'could do it' if self._settings.dry_run else 'verified'}"
         systematic, coded = self._schedule.systematic_packets, self._schedule.coded_packets
         needed = systematic + self._schedule.patch_packets
         neediest = min(
@@ -93,5 +94,7 @@ class Summarizer:
                 dropped=dict(self._outbox.dropped),
                 saved=saved,
                 up_to_date=not reason and all(member.report.untouched for member in verified),
+                dry_run=self._settings.dry_run,
+                quick=self._settings.quick,
             )
         )

@@ -33,7 +33,8 @@ class Demand:
         self.wanted_in_full = BlockSet()  # by those of them that cannot be told that a block is zeros
         self.room = 0  # for blocks in flight, at the fullest of them
         self.floor = 0  # every required member has stored the blocks below it
-        self.anyone_idle = False  # whether some member wants nothing, and so may lack only the end
+        self.anyone_comparing = False
+        self.anyone_complete = self.anyone_incomplete = False  # in that it needs no more of the source
         self._mode, self._layout = mode, mode.layout
         self._metadata = BlockSet([(0, mode.layout.manifest_blocks)])
         self._metadata.add(ANNEX)
@@ -65,7 +66,9 @@ class Demand:
         backlog = max((member.report.backlog for member in ready), default=0)
         self.room = self._layout.window - min(backlog, self._layout.full_backlog)
         self.floor = min((member.report.floor for member in guests.required(members)), default=self.floor)
-        self.anyone_idle = not all(member.report.wanted for member in members)
+        self.anyone_comparing = any(member.comparing for member in ready)
+        needs = {bool(member.report.wanted) or member.comparing for member in members}
+        self.anyone_complete, self.anyone_incomplete = False in needs, True in needs
 
     def wanting(self, block: BlockId) -> list[Member]:
         wanting = [member for member in self.ready if block in member.report.wanted]

@@ -1,4 +1,4 @@
-"""Which digests to send: those that receivers ask for, and when signing, those of each block that opens."""
+"""Which digests to send: those that receivers ask for, and perhaps that of each block that opens."""
 
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader
 from ncbroadcast.protocol.session.transmitter import Transmitter
@@ -13,10 +13,12 @@ _COPIES = 2
 class DigestSender:
     """Collects receivers' requests for digests, and answers them once a tick."""
 
-    def __init__(self, reader: BlockReader, out: Transmitter, *, signing: bool) -> None:
-        self._blocks, self._out, self._signing = reader, out, signing
+    def __init__(self, reader: BlockReader, out: Transmitter, *, for_every_block: bool) -> None:
+        self._blocks, self._out, self._for_every_block = reader, out, for_every_block
         self._checks: set[int] = set()  # from receivers that may hold these blocks already
-        self._unsigned: set[int] = set()  # from those that have decoded them, and trust only a signature
+        self._unsigned: set[int] = (
+            set()
+        )  # from those that have decoded them, and store none without its digest
 
     def handle_report(self, report: Report) -> None:
         for requests, first in (self._checks, report.check), (self._unsigned, report.unsigned):
@@ -34,7 +36,7 @@ class DigestSender:
         return bool(requests)
 
     def handle_opened(self, block: BlockId) -> None:
-        if not (self._signing and block.is_data):
+        if not (self._for_every_block and block.is_data):
             return
         stop = block.position + 1
         for first in range(max(0, block.position - _EARLIER), stop):

@@ -5,6 +5,7 @@ from functools import partial
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Outbox
+from ncbroadcast.protocol.sender.blocks.demand import Demand
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader, LoadedBlock, Then
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.storage_interface import RereadableSource, Source
@@ -19,12 +20,15 @@ from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, Digests
 
 _HASHES_QUEUED = 2 * MAX_DIGESTS  # so that checks cannot keep blocks to send waiting for long
 _ZERO_BLOCKS_PER_JOB = 1024
+_LEAST_CHECK_INTERVAL = 0.25
+_CHECKING_SHARE = 0.1  # of the time, at most: checking a million files takes seconds
 
 
 class FileBlockReader(BlockReader):
     """Reads any block, as often as it is wanted, and notices if it reads differently.
 
-    Before it sets the end, it reads again whatever the source says may have changed.
+    It checks the source, and reads again whatever may have changed, when the first receiver is about to
+    need the end. Others may take much longer, so it checks again now and then for as long as they do.
     """
 
     _source: RereadableSource
@@ -42,7 +46,9 @@ class FileBlockReader(BlockReader):
         self._digests = bytearray(DIGEST_BYTES * layout.blocks)
         self._hashed = Ranges([(0, layout.manifest_blocks), *self.zeros])
         self._hashing: set[int] = set()
-        self._confirming = False
+        self._allows_skipping = settings.allows_skipping
+        self._checking = False
+        self._check_began_at = self._check_ended_at = 0.0
         self._stall = StallTimer()
 
     def check_stalled(self, now: float) -> None:
@@ -51,19 +57,24 @@ class FileBlockReader(BlockReader):
             reason = f"the source has not answered for {idle:.0f} s: check its disk or mount"
             self._fail(TransferError(Status.IO_ERROR, reason))
 
-    def advance(self, floor: int, *, end_awaited: bool) -> None:
+    def advance(self, demand: Demand, floor: int, now: float, *, link_idle: bool) -> None:
         if self._unfolded_holes and not self._folding:
             first, stop = next(iter(self._unfolded_holes))
             self._folding, run = True, (first, min(stop, first + _ZERO_BLOCKS_PER_JOB))
             self._submit(partial(blocks.fold_zeros, self.layout, *run), partial(self._fold_holes, *run))
-        if (
-            end_awaited
-            and not (self._confirming or self._unfolded_holes)
-            and self._hashed.covers(0, self.layout.blocks)
-        ):
-            self._confirming = True
+        if self._checking:
+            self._check_ended_at = now
+            return
+        all_read = not self._unfolded_holes and self._hashed.covers(0, self.layout.blocks)
+        owed = self.end is None if all_read else self._allows_skipping and not self.checked
+        awaited = demand.anyone_complete or (link_idle and not demand.anyone_comparing)
+        pause = max(_LEAST_CHECK_INTERVAL, (self._check_ended_at - self._check_began_at) / _CHECKING_SHARE)
+        stale = self.checked and demand.anyone_incomplete and now > self._check_ended_at + pause
+        if (owed and awaited) or stale:
+            self._checking = True
+            self._check_began_at = self._check_ended_at = now
             self._submit(
-                self._source.find_doubtful, lambda doubtful: self._reread_then_end(self._blocks_of(doubtful))
+                self._source.find_doubtful, lambda found: self._reread(self._blocks_of(found), all_read)
             )
 
     def digests_from(self, first: int) -> Digests | None:
@@ -90,7 +101,7 @@ class FileBlockReader(BlockReader):
 
     def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None:
         index = wanted.position
-        work = partial(self._read, wanted, compress, known_zeros=index in self.zeros and not self._confirming)
+        work = partial(self._read, wanted, compress, known_zeros=index in self.zeros)
         self._submit(work, partial(self._take, index, then))
 
     def _read(self, wanted: BlockId, compress: bool, *, known_zeros: bool) -> tuple[LoadedBlock, bytes, bool]:
@@ -125,10 +136,12 @@ class FileBlockReader(BlockReader):
         runs = Ranges((start // capacity, -(-stop // capacity)) for start, stop in content)
         return (first + index for run in runs for index in range(*run))
 
-    def _reread_then_end(self, doubtful: Iterator[int]) -> None:
-        if (index := next(doubtful, None)) is None:
+    def _reread(self, doubtful: Iterator[int], all_read: bool) -> None:
+        """One block after another. `_take` fails the transfer if one has changed."""
+        if (index := next((each for each in doubtful if each in self._hashed), None)) is not None:
+            work = partial(self._read, BlockId(index), compress=False, known_zeros=False)
+            self._submit(work, partial(self._take, index, lambda loaded: self._reread(doubtful, all_read)))
+            return
+        self._checking, self.checked = False, True
+        if all_read:
             self.end = self.layout.blocks, self._fingerprint
-        else:
-            self._fetch_content(
-                BlockId(index), lambda loaded: self._reread_then_end(doubtful), compress=False
-            )

@@ -9,6 +9,7 @@ from ncbroadcast import limits
 from ncbroadcast.errors import TransferError
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.sender.blocks.compression import AdaptiveCompressor
+from ncbroadcast.protocol.sender.blocks.demand import Demand
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
 from ncbroadcast.ranges import Ranges
@@ -40,6 +41,7 @@ class BlockReader(ABC):
         self.layout, self.title, self.annex = layout, source.title, source.annex
         self.compressor = AdaptiveCompressor(settings)
         self.end: tuple[int, bytes] | None = None
+        self.checked = False  # whether what has been read of the source was found unchanged
         self.failure: TransferError | None = None
         self.size = layout.size or 0  # of the content, as far as it is known
         self.available = BlockSet([(0, layout.manifest_blocks)])
@@ -87,8 +89,8 @@ class BlockReader(ABC):
     def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None: ...
 
     @abstractmethod
-    def advance(self, floor: int, *, end_awaited: bool) -> None:
-        """Every receiver has stored the blocks below `floor`. `end_awaited`: one may lack nothing else."""
+    def advance(self, demand: Demand, floor: int, now: float, *, link_idle: bool) -> None:
+        """Every receiver has stored the blocks below `floor`. `link_idle`: there is no data to send."""
 
     def digests_from(self, first: int) -> Digests | None:
         """The digests that are known from a block on. Starts work on those that are not."""

@@ -4,6 +4,7 @@ from functools import partial
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.protocol.machine import Job, Outbox
+from ncbroadcast.protocol.sender.blocks.demand import Demand
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader, LoadedBlock, Then
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.storage_interface import Source
@@ -25,7 +26,7 @@ class StreamBlockReader(BlockReader):
     def has_start(self) -> bool:
         return self._oldest == self.layout.manifest_blocks
 
-    def advance(self, floor: int, *, end_awaited: bool) -> None:
+    def advance(self, demand: Demand, floor: int, now: float, *, link_idle: bool) -> None:
         window = self.layout.window
         # The start is kept until its room is needed, for those that join a little late.
         while self._oldest < floor and len(self._held) >= window:
@@ -63,6 +64,7 @@ class StreamBlockReader(BlockReader):
         block, length = result
         if length == 0:
             self.end = self._next, self._fingerprint
+            self.checked = True
             if not self.size:
                 cure = "if the program that feeds it failed, send with --from-command, which notices"
                 self._outbox.notice("empty", f"the stream is empty: {cure}")

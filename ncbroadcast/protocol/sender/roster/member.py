@@ -108,6 +108,11 @@ class Member(Party):
         """Whether rounds of repair wait for it, and are planned for it."""
         return not (self.quiet or self.lagging or self.status)
 
+    @property
+    def comparing(self) -> bool:
+        """Whether it is still finding out what its disk has."""
+        return self.report.check is not None or self.report.undecided is not None
+
     def can(self, capability: Capability) -> bool:
         return capability in self.capabilities
 
@@ -149,4 +154,4 @@ class Member(Party):
             return "silent" if self.link_down else "lagging"
         if self.report.wanted:
             return "receiving"
-        return "storing" if self.report.check is None and self.report.undecided is None else "checking"
+        return "checking" if self.comparing else "storing"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ncbroadcast import limits
-from ncbroadcast.errors import Status
+from ncbroadcast.errors import SUCCESSES, Status
 from ncbroadcast.protocol.machine import Address, Outbox
 from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.expected import Expected
@@ -129,8 +129,8 @@ class Members(PartyTable[Member]):
     def _refusal(self, identity: Identity, now: float) -> str | None:
         """The status with which a join is turned away, if it is."""
         earlier = self._predecessor(identity)
-        if earlier and earlier.status == Status.VERIFIED:
-            return Status.VERIFIED
+        if earlier and earlier.status in SUCCESSES:
+            return earlier.status
         if earlier and earlier.history.is_crash_looping:
             return Status.STALLED
         if self._is_full and self._displaced:
@@ -144,7 +144,7 @@ class Members(PartyTable[Member]):
         """Of several alike: one that has failed or gone quiet, else one that has verified, else any."""
 
         def likelihood(member: Member) -> tuple[bool, bool, float]:
-            verified = member.status == Status.VERIFIED
+            verified = member.status in SUCCESSES
             lost = bool(member.status or member.quiet or member.link_down) and not verified
             return lost, verified, -member.heard_at
 

@@ -18,6 +18,7 @@ class RosterQueue:
         self.deadline = math.inf
         self.joining: dict[Member, tuple[float, float]] = {}  # when first welcomed, and when next
         self._dismissals: dict[bytes, str] = {}
+        self._withheld: dict[bytes, str | None] = {}  # parties that must stay, and their dismissals
         self._welcomed_at = -math.inf
 
     def welcome(self, member: Member, now: float) -> None:
@@ -28,8 +29,17 @@ class RosterQueue:
         self.joining.pop(member, None)
 
     def dismiss(self, party: bytes, status: str) -> None:
-        if len(self._dismissals) < limits.MAX_RECEIVERS:  # any others will ask again
+        if party in self._withheld:
+            self._withheld[party] = status
+        elif len(self._dismissals) < limits.MAX_RECEIVERS:  # any others will ask again
             self._dismissals[party] = str(status)
+
+    def withhold(self, party: bytes) -> None:
+        self._withheld[party] = None
+
+    def release(self, party: bytes) -> None:
+        if status := self._withheld.pop(party, None):
+            self.dismiss(party, status)
 
     def poll(self, now: float) -> Iterator[Roster]:
         newcomers = self._due_welcome(now) if now >= self.deadline else []
