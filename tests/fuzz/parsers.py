@@ -14,6 +14,7 @@ from ncbroadcast.errors import TransferError, UsageError
 from ncbroadcast.keys.shared import KEY_BYTES, read_key_file
 from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.wire import header, runs
 from ncbroadcast.wire.block.blocks import stated_data
 from ncbroadcast.wire.block.compression import decompress
@@ -24,6 +25,7 @@ from ncbroadcast.wire.messages import Data
 from tests.wire.support import one_by_one
 from tests.wire.vectors import ENTRIES, GOLDEN, KEY, VECTORS, write
 
+_PLAIN_KINDS = stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK
 _FRAME_SEPARATOR = b"\xff\xfe\xfd"
 
 
@@ -58,10 +60,12 @@ def manifest(data):
             listed = Manifest.decode(encoded)
         except TransferError:
             continue
-        assert Manifest.decode(listed.encode()).entries == listed.entries
+        assert _contents(Manifest.decode(listed.encode())) == _contents(listed)
+        assert listed.options.archive or all(entry.mode & ~0o777 in _PLAIN_KINDS for entry in listed.entries)
         paths = {listed.path(index): entry for index, entry in enumerate(listed.entries)}
         assert len(paths) == len(listed.entries), "two entries share a path"
         for path in paths:
+            listed.exclusions.match(path, folder=True)
             assert os.path.normpath(b"/out/" + path) == b"/out/" + path, "a path leaves its place"
             assert b"/" not in path or stat.S_ISDIR(paths[os.path.dirname(path)].mode)
         length = min(listed.size, 1 << 20)
@@ -69,12 +73,21 @@ def manifest(data):
         assert sum(piece.within.stop - piece.within.start for piece in pieces) == length
 
 
+def _contents(listed):
+    owners = list(map(listed.owner, range(len(listed.entries)))) if listed.options.archive else None
+    spared = listed.exclusions.patterns, listed.skipped
+    return listed.entries, listed.options, spared, owners, listed.devices, listed.xattrs
+
+
 def annex(data):
-    listed = Manifest([*ENTRIES, *(ENTRIES[1]._replace(name=b"%d" % number) for number in range(3))])
+    entries = [*ENTRIES, *(ENTRIES[number % 3]._replace(name=b"%d" % number) for number in range(1, 6))]
+    listed = Manifest(entries, MirrorOptions(archive=len(data) % 2 == 1), owners=[(0, 0)] * len(entries))
     for encoded in data, data[:9] + zlib.compress(data[9:], 1):
         with suppress(TransferError):
-            for link, original in Annex.decode(encoded, listed).links.items():
-                assert original < link and listed.entries[original].size == listed.entries[link].size
+            links = Annex.decode(encoded, listed).links
+            for link, original in links.items():
+                assert original < link and original not in links and not stat.S_ISDIR(entries[link].mode)
+                assert entries[original][2:] == entries[link][2:]
 
 
 def side_data(data):
@@ -117,7 +130,8 @@ _MANIFEST = Manifest(ENTRIES).encode()
 _KEY_LINE = f"ncb-key-v1:{KEY.hex()}\r\n"
 
 DATAGRAM_SEEDS = [*_FRAMES, _FRAME_SEPARATOR.join(_RUN), _FRAME_SEPARATOR.join(_FRAMES[:5])]
-MANIFEST_SEEDS = [_MANIFEST, _MANIFEST[:5] + zlib.decompress(_MANIFEST[5:])]
+_MANIFESTS = [_MANIFEST, bytes.fromhex(GOLDEN["manifest with sections"])]
+MANIFEST_SEEDS = [*_MANIFESTS, *(each[:5] + zlib.decompress(each[5:]) for each in _MANIFESTS)]
 _ANNEX = bytes.fromhex(GOLDEN["annex"])
 ANNEX_SEEDS = [_ANNEX, _ANNEX[:9] + zlib.decompress(_ANNEX[9:])]
 SIDE_SEEDS = [bytes.fromhex(GOLDEN["sketch"]), bytes(stated_data(bytearray.fromhex(GOLDEN["packed block"])))]

@@ -1,15 +1,24 @@
 import os
+import re
 import shutil
 import stat
+import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, UsageError
+from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.source import stamps
 from ncbroadcast.storage.source.files import FileSource
 from tests.storage.support import as_ordinary_user, deliver, fails, snapshot
+from tests.support.tools import unavailable
+
+DELETE = MirrorOptions(delete=True)
 
 
 @pytest.fixture
@@ -218,3 +227,164 @@ def test_exclusions(tmp_path, pattern, left):
     listed = Manifest.decode(source.manifest)
     assert [listed.path(index)[4:].decode() for index in range(1, len(listed.entries))] == left.split()
     assert [notice.message for notice in source.notices] == ["--exclude 'nothing' matches nothing"]
+
+
+def test_what_is_excluded_need_not_be_readable(tree):
+    (tree / "dangling").symlink_to("gone")
+    assert len(FileSource([tree], follow_links=True, exclude=["dangling"]).listed.entries) == 3
+
+
+def test_the_deepest_tree_is_sent_and_a_deeper_one_refused(tree):
+    deepest = tree.joinpath(*"d" * (limits.MAX_FOLDER_DEPTH - 1))
+    deepest.mkdir(parents=True)
+    FileSource([tree])
+    deepest.joinpath(*"d" * 400).mkdir(parents=True)
+    with pytest.raises(UsageError, match="more than 128 folders deep"):
+        FileSource([tree])
+
+
+def test_each_change_is_reported_once(tree):
+    source = FileSource([tree])
+    for _ in range(2):
+        rewrite_and_backdate(tree / "sub" / "data")
+        assert list(source.find_doubtful()) == [(0, 10)]
+        assert not source.find_doubtful()
+
+
+def test_a_change_that_a_read_comes_across_is_still_reported(tree):
+    source = FileSource([tree])
+    rewrite_and_backdate(tree / "sub" / "data")
+    read(source, 0, 10)
+    assert list(source.find_doubtful()) == [(0, 10)]
+
+
+@pytest.mark.parametrize(("ctime_ns", "least_wait"), [(5_000_000_001, 0.01), (5_000_000_000, 1.9)])
+def test_a_fresh_stamp_is_not_trusted_within_its_tick(tree, monkeypatch, ctime_ns, least_wait):
+    waits = []
+    monkeypatch.setattr(stamps, "time", SimpleNamespace(time_ns=lambda: ctime_ns + 1000, sleep=waits.append))
+    alter_status(monkeypatch, st_ctime_ns=ctime_ns)
+    source = FileSource([tree])
+    assert not source.find_doubtful() and len(waits) == 1
+    os.utime(tree / "sub" / "data", (1, 1))
+    assert source.find_doubtful() and len(waits) == 2
+    assert min(waits) > least_wait
+
+
+def alter_status(monkeypatch, **fields):
+    """Makes the file system report these of every ordinary file, and times long past of the rest."""
+
+    def altered(*arguments, **options):
+        status = real(*arguments, **options)
+        reported = {name: getattr(status, name) for name in dir(status) if name.startswith("st_")}
+        return SimpleNamespace(**reported | (fields if stat.S_ISREG(status.st_mode) else {"st_ctime_ns": 1}))
+
+    real = os.stat
+    monkeypatch.setattr(os, "stat", altered)
+
+
+def test_an_inode_number_alone_does_not_make_a_hard_link(tree, monkeypatch):
+    (tree / "other").write_bytes(b"9876543210")
+    os.utime(tree / "other", (1, 1))
+    alter_status(monkeypatch, st_ino=7, st_nlink=2)
+    assert FileSource([tree]).annex == b""
+
+
+def test_with_quick_a_new_time_is_a_change_and_a_new_mode_is_not(tree):
+    quick, thorough = FileSource([tree], quick=True), FileSource([tree])
+    (tree / "sub" / "data").chmod(0o600)
+    assert quick.find_doubtful()
+    os.utime(tree / "sub" / "data", (1, 1))
+    assert thorough.find_doubtful()
+    with fails(Status.SOURCE_CHANGED, "sub/data changed"):
+        quick.find_doubtful()
+
+
+def test_a_symlink_that_takes_the_place_of_a_file_is_not_followed(tree):
+    source = FileSource([tree])
+    (tree / "sub" / "data").rename(tree.parent / "secret")
+    (tree / "sub" / "data").symlink_to(tree.parent / "secret")
+    with fails(Status.SOURCE_CHANGED, "sub/data changed"):
+        read(source, 0, 10)
+
+
+def test_a_folder_that_cannot_be_searched_is_not_taken_for_empty(tmp_path):
+    def check():
+        Path("top/folder").mkdir(parents=True)
+        Path("top/folder/file").touch()
+        for mode in 0o600, 0o300:
+            Path("top/folder").chmod(mode)
+            with pytest.raises(UsageError, match=r"cannot read top/folder.*Permission denied"):
+                FileSource(["top"], options=DELETE)
+        Path("top/folder").chmod(0o700)
+
+    as_ordinary_user(tmp_path, check)
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_folder_that_goes_while_it_is_listed_is_not_taken_for_empty(tree, monkeypatch, replaced):
+    def remove_then_list(descriptor):
+        monkeypatch.undo()
+        shutil.rmtree(tree)
+        if replaced:
+            tree.mkdir()
+        return os.listdir(descriptor)
+
+    monkeypatch.setattr(os, "listdir", remove_then_list)
+    with pytest.raises(UsageError, match="was replaced" if replaced else "No such file"):
+        FileSource([tree], options=DELETE)
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_folder_that_was_listed_half_way_through_its_removal(tree, replaced):
+    (tree / "sub" / "data").unlink()
+    copying, mirroring = FileSource([tree]), FileSource([tree], options=DELETE)
+    (tree / "sub").rmdir()
+    if replaced:
+        (tree / "sub").touch()
+    assert not copying.find_doubtful()
+    with fails(Status.SOURCE_CHANGED, "tree/sub changed"):
+        mirroring.find_doubtful()
+
+
+def test_a_receiver_is_told_what_to_spare(tree):
+    os.mkfifo(tree / "sub" / "pipe")
+    listed = Manifest.decode(FileSource([tree], exclude=["*.log"], options=DELETE).manifest)
+    assert listed.skipped == {(1, b"pipe")} and listed.exclusions.match(b"tree/a.log", False)
+
+
+def set_acl(path, rules):
+    if not shutil.which("setfacl"):
+        unavailable("acl is not installed")
+    subprocess.run(["setfacl", "-m", rules, path], check=True)
+
+
+@pytest.mark.parametrize(("rules", "sent"), [("g::-,m::rw", 0o600), ("g::rwx,m::rx", 0o650), ("g::r", 0o640)])
+def test_the_mask_of_an_acl_does_not_become_the_right_of_the_group(tree, rules, sent):
+    (tree / "sub" / "data").chmod(0o600)
+    set_acl(tree / "sub" / "data", f"u:1000:rw,{rules}")
+    os.setxattr(tree / "sub", "user.note", b"")
+    source = FileSource([tree])
+    assert entries_of(source)[-1].mode == stat.S_IFREG | sent
+    assert re.search(r"extended attributes \(1\), ACLs \(1\).*--archive", kinds(source)["not-kept"])
+
+
+def test_an_archive_lists_what_a_copy_would_lose(tree):
+    data = tree / "sub" / "data"
+    data.chmod(0o4600)
+    set_acl(data, "u:1000:rw")
+    os.setxattr(data, "user.note", b"text")
+    os.setxattr(data, "user.rsync.%stat", b"not copied by rsync either")
+    os.mkfifo(tree / "pipe")
+    (tree / "link").symlink_to("pipe")
+    for name in "link", "pipe", "sub/data":
+        os.link(tree / name, tree / f"{name}2", follow_symlinks=False)
+    source = FileSource([tree], options=MirrorOptions(archive=True))
+    listed = Manifest.decode(source.manifest)
+    assert [entry.name for entry in listed.entries] == b"tree link pipe sub data link2 pipe2 data2".split()
+    assert Annex.decode(source.annex, listed).links == {5: 1, 6: 2, 7: 4}
+    assert listed.entries[4].mode == stat.S_IFREG | 0o4660 and listed.owner(7) == (os.geteuid(), os.getegid())
+    assert listed.xattrs[4].keys() - {b"security.selinux"} == {b"user.note", b"system.posix_acl_access"}
+    assert not source.notices
+
+    os.removexattr(data, "user.note")  # as with rsync, what was listed is sent
+    assert list(source.find_doubtful()) == [(0, 20)]

@@ -133,8 +133,10 @@ def fingerprint(all_blocks):
 
 def manifest(encoded):
     """Rows of parent, name, mode, size, mtime and target."""
-    assert encoded[0] == 1
     count, stream = int.from_bytes(encoded[1:5], "big"), BytesIO(zlib.decompress(encoded[5:]))
+    assert encoded[0] in (1, 2)
+    if encoded[0] == 2:
+        stream = BytesIO(stream.read(number(stream, 4)))
     parents, modes, sizes, steps = (
         [number(stream, width, signed=width == 4) for _ in range(count)] for width in (4, 2, 8, 8)
     )
@@ -142,6 +144,31 @@ def manifest(encoded):
     mtimes = [time - 2**64 if time >= 2**63 else time for time in mtimes]
     texts = stream.read().split(b"\0")
     return list(zip(parents, texts[:count], modes, sizes, mtimes, texts[count:], strict=True))
+
+
+def manifest_sections(encoded):
+    """By tag, the records of each section in a manifest of version 2."""
+
+    def records(data, read):
+        stream = BytesIO(data)
+        return [read(stream) for _ in iter(lambda: stream.tell() < len(data), False)]
+
+    def xattr(stream):
+        entry, name, value = number(stream, 4), number(stream, 1), number(stream, 4)
+        return entry, stream.read(name), stream.read(value)
+
+    readers = {
+        0x81: lambda stream: number(stream, 1),
+        0x82: lambda stream: stream.read().split(b"\0"),
+        0x83: lambda stream: (number(stream, 4), stream.read(number(stream, 1))),
+        0x84: lambda stream: (number(stream, 4), number(stream, 4)),
+        0x85: lambda stream: (number(stream, 4), number(stream, 4), number(stream, 4)),
+        0x86: xattr,
+    }
+    body = zlib.decompress(encoded[5:])
+    after_columns = body[4 + int.from_bytes(body[:4], "big") :]
+    sections = records(after_columns, lambda stream: (number(stream, 1), stream.read(number(stream, 4))))
+    return {tag: records(data, readers[tag]) for tag, data in sections}
 
 
 def rolling_hash(window):

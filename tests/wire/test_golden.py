@@ -1,5 +1,6 @@
 """The library, the stored bytes and the protocol page all agree."""
 
+import os
 import random
 import zlib
 from functools import reduce
@@ -96,6 +97,26 @@ def test_the_manifest():
     assert Manifest.decode(MANIFEST).entries == ENTRIES == reference.manifest(MANIFEST)
     encoded = Manifest(ENTRIES).encode()  # another zlib may compress it otherwise
     assert (encoded[:5], zlib.decompress(encoded[5:])) == (MANIFEST[:5], zlib.decompress(MANIFEST[5:]))
+
+
+def test_the_manifest_with_sections():
+    stored = bytes.fromhex(GOLDEN["manifest with sections"])
+    listed = Manifest.decode(stored)
+    device = (0, b"null", 0o020666, 0, 0, b"")
+    assert listed.entries == reference.manifest(stored) == [*ENTRIES, device]
+    assert reference.manifest_sections(stored) == {
+        0x81: [0b110],
+        0x82: [[b"*.tmp", b"/logs/"]],
+        0x83: [(0, b"socket")],
+        0x84: [(0, 0), (1000, 100), (0, 0), (0, 6)],
+        0x85: [(3, 1, 3)],
+        0x86: [(1, b"user.note", b"text")],
+    }
+    assert (listed.options, listed.exclusions.patterns) == ((False, True, True), ("*.tmp", "/logs/"))
+    assert (listed.skipped, listed.owner(1)) == ({(0, b"socket")}, (1000, 100))
+    assert (listed.devices, listed.xattrs) == ({3: os.makedev(1, 3)}, {1: {b"user.note": b"text"}})
+    encoded = listed.encode()
+    assert (encoded[:5], zlib.decompress(encoded[5:])) == (stored[:5], zlib.decompress(stored[5:]))
 
 
 def test_the_pieces_of_a_live_stream():

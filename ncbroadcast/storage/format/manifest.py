@@ -8,8 +8,10 @@ import stat
 import struct
 import zlib
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, islice, pairwise, repeat
+from operator import itemgetter
 from typing import NamedTuple
 
 from ncbroadcast import limits
@@ -34,6 +36,11 @@ _LENGTH = struct.Struct("!I")  # of the columns, where sections follow them
 _COLUMNS = "iHQQ"  # parent, mode, size, mtime as a difference from the entry before
 _KINDS = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
 _NO_OPTIONS = MirrorOptions()
+_BATCH = 4096  # values encoded at once: a million at once would take more memory than their entries
+_EARLIEST_NS = -(2**63)
+_LATEST_NS = 2**63 - 1
+_NOT_NAMES = frozenset((b"", b".", b".."))
+_SLASH = ord("/")
 
 
 class Entry(NamedTuple):
@@ -103,26 +110,31 @@ class Manifest:
         if self.streamed:
             yield FileExtent(0, offset, slice(0, length))
             return
+        offsets = self.offsets
         done = 0
         while done < length:
-            index = bisect_right(self.offsets, offset + done) - 1
-            count = min(length, self.offsets[index + 1] - offset) - done
-            yield FileExtent(index, offset + done - self.offsets[index], slice(done, done + count))
-            done += count
+            index = bisect_right(offsets, offset + done) - 1
+            stop = min(length, offsets[index + 1] - offset)
+            yield FileExtent(index, offset + done - offsets[index], slice(done, stop))
+            done = stop
 
     def encode(self) -> bytes:
-        """Column by column, since like values side by side compress best."""
-        parents, names, modes, sizes, mtimes, targets = zip(*self.entries, strict=True)
-        steps = [(later - earlier) % 2**64 for earlier, later in pairwise((0, *mtimes))]
-        columns = zip(_COLUMNS, (parents, modes, sizes, steps), strict=True)
-        body = b"".join(struct.pack(f"!{len(column)}{code}", *column) for code, column in columns)
-        body += b"\0".join((*names, *targets))
-        version = PLAIN_VERSION
         if any(self.options):
             version = VERSION
-            body = _LENGTH.pack(len(body)) + body + self._encode_sections()
-        encoded = _HEAD.pack(version, len(self.entries)) + zlib.compress(body)
-        if len(body) > limits.MAX_MANIFEST_EXPANDED_BYTES or len(encoded) > limits.MAX_MANIFEST_BYTES:
+            columns = _encode_entries(self.entries)
+            parts: list[bytes | bytearray] = [_LENGTH.pack(len(columns)), columns, self._encode_sections()]
+        else:
+            version = PLAIN_VERSION
+            parts = [_encode_entries(self.entries)]
+        deflater = zlib.compressobj()
+        encoded = b"".join(
+            (_HEAD.pack(version, len(self.entries)), *map(deflater.compress, parts), deflater.flush())
+        )
+        if (
+            sum(map(len, parts)) > limits.MAX_MANIFEST_EXPANDED_BYTES
+            or len(encoded) > limits.MAX_MANIFEST_BYTES
+            or sum(map(len, self.xattrs.values())) > limits.MAX_XATTRS
+        ):
             raise UsageError("the list of files is too long: send it in parts, or pipe a tar of it")
         return encoded
 
@@ -186,6 +198,28 @@ class Manifest:
         }
 
 
+def clamp_time(time_ns: int) -> int:
+    """The nearest time that a manifest can hold."""
+    if _EARLIEST_NS <= time_ns <= _LATEST_NS:
+        return time_ns
+    return _EARLIEST_NS if time_ns < 0 else _LATEST_NS
+
+
+def _encode_entries(entries: Sequence[Entry]) -> bytearray:
+    """Column by column, since like values side by side compress best."""
+    parents, names, modes, sizes, mtimes, targets = (map(itemgetter(at), entries) for at in range(6))
+    steps = ((later - earlier) % 2**64 for earlier, later in pairwise(chain([0], mtimes)))
+    body = bytearray()
+    for code, column in zip(_COLUMNS, (parents, modes, sizes, steps), strict=True):
+        while batch := list(islice(column, _BATCH)):
+            body += struct.pack(f"!{len(batch)}{code}", *batch)
+    texts = chain(names, targets)
+    while batch := list(islice(texts, _BATCH)):
+        body += b"\0".join(batch) + b"\0"
+    del body[-1]
+    return body
+
+
 def _inflate(encoded: bytes) -> tuple[int, bytes, dict[Tag, bytes]]:
     """The number of entries, their columns, and the sections."""
     version, count = _HEAD.unpack_from(encoded)
@@ -216,9 +250,9 @@ def _decode_entries(body: bytes, count: int, *, archive: bool) -> list[Entry]:
     parents, modes, sizes, steps = columns
     allowed = {mode: mode if archive else mode & ~SPECIAL_BITS for mode in set(modes)}
     texts = body[offset:].split(b"\0", 2 * count)
-    mtimes = ((total + 2**63) % 2**64 - 2**63 for total in accumulate(steps))
+    mtimes = ((total - _EARLIEST_NS) % 2**64 + _EARLIEST_NS for total in accumulate(steps))
     rows = zip(parents, texts[:count], map(allowed.get, modes), sizes, mtimes, texts[count:], strict=True)
-    return list(map(Entry._make, rows))
+    return list(map(tuple.__new__, repeat(Entry), rows))  # as `Entry._make` does, in half the time
 
 
 def require_one_file(encoded: bytes, size: int | None, destination_and_cure: str) -> None:
@@ -232,10 +266,10 @@ def find_problem(entries: Sequence[Entry], *, archive: bool = False) -> str | No
     """What makes these entries invalid or unsafe to create, if anything does."""
     kinds = _KINDS + SPECIAL_KINDS if archive else _KINDS
     depths = {TOP: 0}
-    taken: set[tuple[int, bytes]] = set()
+    taken: defaultdict[int, set[bytes]] = defaultdict(set)  # names, by folder
     for index, (parent, name, mode, size, _, target) in enumerate(entries):
         kind = stat.S_IFMT(mode)
-        if name in (b"", b".", b"..") or b"/" in name or b"\0" in name or len(name) > limits.MAX_NAME_BYTES:
+        if name in _NOT_NAMES or _SLASH in name or 0 in name or len(name) > limits.MAX_NAME_BYTES:
             problem = f"which is not a file name of 1 to {limits.MAX_NAME_BYTES} bytes"
         elif parent == TOP and name.lower().startswith(RESERVED_PREFIX):
             problem = "a name that receivers keep for partial files"
@@ -243,14 +277,14 @@ def find_problem(entries: Sequence[Entry], *, archive: bool = False) -> str | No
             problem = "inside something that is not a folder"
         elif depths[parent] >= limits.MAX_FOLDER_DEPTH:
             problem = f"more than {limits.MAX_FOLDER_DEPTH} folders deep"
-        elif (parent, name) in taken:
+        elif name in taken[parent]:
             problem = "twice"
         elif kind not in kinds or (size and kind != stat.S_IFREG) or bool(target) != (kind == stat.S_IFLNK):
             problem = "which is not a file, folder or symlink"
         elif len(target) > limits.MAX_LINK_BYTES:
             problem = "whose target is too long"
         else:
-            taken.add((parent, name))
+            taken[parent].add(name)
             if kind == stat.S_IFDIR:
                 depths[index] = depths[parent] + 1
             continue

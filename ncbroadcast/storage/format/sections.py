@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
 
 from ncbroadcast import limits
+from ncbroadcast.errors import UsageError
 from ncbroadcast.storage.format.options import MirrorOptions
 
 MUST_UNDERSTAND = 0x80  # set in the tag of a section that a reader may not skip
@@ -83,11 +84,21 @@ def decode_options(data: bytes) -> MirrorOptions:
 
 
 def encode_patterns(patterns: Iterable[str]) -> bytes:
-    return b"\0".join(map(os.fsencode, patterns))
+    data = b"\0".join(map(os.fsencode, patterns))
+    if _too_many_patterns(data):
+        most = f"{limits.MAX_EXCLUSIONS:,} patterns, of {limits.MAX_PATTERN_BYTES:,} bytes in all"
+        raise UsageError(f"with --delete, --exclude takes at most {most}: use fewer, with wildcards")
+    return data
 
 
 def decode_patterns(data: bytes) -> list[str]:
-    return list(map(os.fsdecode, data.split(b"\0", limits.MAX_EXCLUSIONS))) if data else []
+    if _too_many_patterns(data):
+        raise ValueError
+    return list(map(os.fsdecode, data.split(b"\0"))) if data else []
+
+
+def _too_many_patterns(data: bytes) -> bool:
+    return len(data) > limits.MAX_PATTERN_BYTES or data.count(0) >= limits.MAX_EXCLUSIONS
 
 
 def encode_skipped(skipped: Iterable[tuple[int, bytes]]) -> bytes:
@@ -109,8 +120,10 @@ def decode_skipped(data: bytes) -> set[tuple[int, bytes]]:
 
 
 def encode_owners(owners: Sequence[Owner]) -> bytes:
-    packed = {owner: _OWNER.pack(*owner) for owner in set(owners)}
-    return b"".join(map(packed.__getitem__, owners))
+    encoded = bytearray()
+    for user, group in owners:
+        encoded += _OWNER.pack(user, group)
+    return bytes(encoded)
 
 
 def decode_owners(data: bytes, entries: int) -> list[Owner]:

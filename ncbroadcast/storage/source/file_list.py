@@ -1,9 +1,12 @@
-"""Walks what is to be sent, and lists it."""
+"""Walks what is to be sent, and lists it.
+
+This runs once for each of up to a million files. An ordinary one costs two system calls, and is not opened.
+"""
 
 import os
 import stat
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.errors import UsageError
@@ -12,139 +15,243 @@ from ncbroadcast.platform.filesystems import data_runs
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import shown
-from ncbroadcast.storage.fingerprint import Fingerprint, fingerprint
 from ncbroadcast.storage.format.annex import Annex
-from ncbroadcast.storage.format.manifest import DEVICE_KINDS, PERMISSIONS, TOP, Entry
-from ncbroadcast.storage.format.sections import Owner, Xattrs, is_archived
+from ncbroadcast.storage.format.manifest import DEVICE_KINDS, SPECIAL_BITS, TOP, Entry, Manifest, clamp_time
+from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.format.sections import ACCESS_ACL, Owner, Xattrs
+from ncbroadcast.storage.source.stamps import Stamps
 from ncbroadcast.storage.source.warnings import SourceWarnings
+from ncbroadcast.storage.source.xattrs import read_xattrs, without_acl
 
+READ_FLAGS = os.O_RDONLY | os.O_NONBLOCK  # in case a pipe has taken the file's place
+FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
 _LEAST_HOLE = 1 << 16  # smaller ones are not worth remembering
 
 
+class _Folder(NamedTuple):
+    """One that is being listed."""
+
+    entry: int
+    descriptor: int | None
+    prefix: bytes  # of its contents' paths here
+    received_prefix: bytes  # and at a receiver
+    lineage: tuple[tuple[int, int], ...]  # its own device and inode, after those of the folders above it
+
+
+_OUTSIDE = _Folder(TOP, None, b"", b"", ())  # holds the paths that were given
+
+
 class FileList:
-    """The entries under some paths, with each file's path, fingerprint and holes.
+    """The entries under some paths, with where to find them, their stamps and their holes.
 
     A symlink given as a path is followed; one inside a folder only with `follow_links`. Hard links are
     listed last, so that their repeated bytes fill whole blocks, which receivers need not ask for.
     """
 
     def __init__(
-        self, roots: Sequence[bytes], exclusions: Exclusions, *, follow_links: bool, archive: bool
+        self, roots: Sequence[bytes], exclusions: Exclusions, options: MirrorOptions, *, follow_links: bool
     ) -> None:
-        self._archive = archive
-        self.skipped: set[tuple[int, bytes]] = set()
-        self.owners: list[Owner] = []
-        self.devices: dict[int, int] = {}
-        self.xattrs: dict[int, Xattrs] = {}
-        self.entries: list[Entry] = []
-        self.files: dict[int, tuple[bytes, Fingerprint]] = {}
+        self.paths: dict[int, bytes] = {}  # of folders and of top-level entries; the rest lie in those
+        self.stamps = Stamps()
         self.holes: dict[int, list[tuple[int, int]]] = {}
         self.warnings = SourceWarnings()
         self._exclusions = exclusions
+        self._excluding = bool(exclusions)
+        self._options = options
         self._follow_links = follow_links
-        self._folders: dict[int, tuple[int, int]] = {}  # device and inode, to find loops of symlinks
-        self._originals: dict[tuple[int, int], int] = {}  # by device and inode, the first entry of each
-        self._links: list[tuple[Entry, bytes, int]] = []  # with their paths and originals
+        self._user = os.geteuid()
+        self._entries: list[Entry] = []
+        self._skipped: set[tuple[int, bytes]] = set()
+        self._owners: list[Owner] = []
+        self._devices: dict[int, int] = {}
+        self._xattrs: dict[int, Xattrs] = {}
         self._data_bytes: dict[int, int] = {}
-        for root in roots:
-            self._walk(root)
-        links = {len(self.entries) + at: original for at, (_, _, original) in enumerate(self._links)}
-        self.annex = Annex(links, self._data_bytes)
-        for entry, path, original in self._links:
-            self.files[len(self.entries)] = path, self.files[original][1]
-            if archive:
-                self.owners.append(self.owners[original])
-            if original in self.xattrs:
-                self.xattrs[len(self.entries)] = self.xattrs[original]
-            self.entries.append(self.entries[original]._replace(parent=entry.parent, name=entry.name))
+        self._originals: dict[int, int] = {}  # by device and inode, the first entry of each linked file
+        self._links: list[tuple[int, bytes, int]] = []  # folder, name or top-level path, and original
+        # Few modes, owners and sets of attributes are distinct, so entries share them.
+        self._distinct_modes: dict[int, int] = {}
+        self._distinct_owners: dict[Owner, Owner] = {}
+        self._distinct_xattrs: dict[tuple[tuple[bytes, bytes], ...], Xattrs] = {}
 
-    def _walk(self, root: bytes) -> None:
-        name = os.path.basename(os.path.abspath(root))
-        pending = [(TOP, root)]
-        while pending:
-            parent, path = pending.pop()
+        self._add_all(_OUTSIDE, roots)
+        self.annex = Annex(self._append_links(), self._data_bytes)
+        self.manifest = Manifest(
+            self._entries,
+            options,
+            exclusions=exclusions,
+            skipped=self._skipped,
+            owners=self._owners,
+            devices=self._devices,
+            xattrs=self._xattrs,
+        )
+
+    def _add_all(self, folder: _Folder, names: Sequence[bytes]) -> None:
+        for name in names:
             try:
-                if not self._is_excluded(name + b"/" + path[len(root) :], path):
-                    pending += self._add(parent, name if parent == TOP else os.path.basename(path), path)
+                self._add(folder, name)
             except OSError as error:
+                path = shown(folder.prefix + name)
                 raise UsageError(
-                    f"cannot read {shown(path)}: {error.strerror}; check the path and its permissions"
+                    f"cannot read {path}: {error.strerror}; check the path and its permissions"
                 ) from None
-            if len(self.entries) + len(self._links) > limits.MAX_FILES:
+            if len(self._entries) + len(self._links) + len(self._skipped) > limits.MAX_FILES:
                 raise UsageError(
                     f"there are over {limits.MAX_FILES:,} files: send them in parts, or pipe a tar"
                 )
 
-    def _is_excluded(self, received_path: bytes, path: bytes) -> bool:
-        if not self._exclusions:
-            return False  # saves a stat for each entry
-        return self._exclusions.match(os.path.normpath(received_path), folder=os.path.isdir(path))
-
-    def _add(self, parent: int, name: bytes, path: bytes) -> list[tuple[int, bytes]]:
-        """Lists one entry, and gives its children, last first."""
-        status = os.stat(path, follow_symlinks=parent == TOP)
-        followed = self._follow_links and stat.S_ISLNK(status.st_mode)
-        if followed and not self._is_ancestor(target := _target_of(path), parent):
-            status = target
-        elif self._follow_links and self._is_ancestor(status, parent):
-            raise UsageError(f"{shown(path)} lies inside itself, by way of a symlink: drop --follow-links")
-        kind = stat.S_IFMT(status.st_mode)
-        mtime_ns = max(-(2**63), min(2**63 - 1, status.st_mtime_ns))
-        mode = status.st_mode if self._archive else kind | status.st_mode & PERMISSIONS
-        index = len(self.entries)
-        children = self._add_entry(Entry(parent, name, mode, 0, mtime_ns), path, status, followed=followed)
-        if self._archive and index < len(self.entries):
-            self.owners.append((status.st_uid, status.st_gid))
-            follow = kind != stat.S_IFLNK
-            names = filter(is_archived, map(os.fsencode, os.listxattr(path, follow_symlinks=follow)))
-            if xattrs := {each: os.getxattr(path, each, follow_symlinks=follow) for each in names}:
-                self.xattrs[index] = xattrs
-        elif not self._archive and kind in (stat.S_IFDIR, stat.S_IFREG):
-            self.warnings.note_metadata(path, status)
-        return children
-
-    def _add_entry(
-        self, entry: Entry, path: bytes, status: os.stat_result, *, followed: bool
-    ) -> list[tuple[int, bytes]]:
-        kind = stat.S_IFMT(entry.mode)
-        parent = entry.parent
-        if kind == stat.S_IFDIR:
-            index = len(self.entries)
-            self._folders[index] = status.st_dev, status.st_ino
-            self.entries.append(entry)
-            return [(index, os.path.join(path, child)) for child in sorted(os.listdir(path), reverse=True)]
-        if kind == stat.S_IFREG:
-            linked = status.st_nlink > 1 and not followed
-            self._add_file(entry._replace(size=status.st_size), path, status, linked=linked)
-        elif kind == stat.S_IFLNK:
-            self.entries.append(entry._replace(target=os.readlink(path)))
-        elif parent != TOP and self._archive:
-            if kind in DEVICE_KINDS:
-                self.devices[len(self.entries)] = status.st_rdev
-            self.entries.append(entry)
-        elif parent != TOP:
-            self.skipped.add((parent, entry.name))
-            self.warnings.note_skipped(path)
-        elif kind == stat.S_IFBLK:
-            self._add_disk(entry, path, status)
-        else:
-            raise _not_a_file(path)
-        return []
-
-    def _add_file(self, entry: Entry, path: bytes, status: os.stat_result, *, linked: bool) -> None:
-        index = len(self.entries)
-        original = self._originals.setdefault((status.st_dev, status.st_ino), index) if linked else index
-        # Some file systems give different files one inode number, so compare the rest too.
-        if original != index and self.files[original][1] == fingerprint(status):
-            self._links.append((entry, path, original))
+    def _add(self, folder: _Folder, name: bytes) -> None:
+        """Lists one entry and all that it holds. At the top, `name` is a whole path."""
+        top = folder is _OUTSIDE
+        path = folder.prefix + name
+        received_name = _name_of(path) if top else name
+        if self._excluding and self._is_excluded(folder, name, received_name):
             return
-        with opened(path) as descriptor:  # so that an unreadable file is refused now
-            if not entry.size and os.read(descriptor, 1) and not os.fstat(descriptor).st_size:
-                raise _not_a_file(path)  # as in /proc: it would arrive empty
-            if 512 * status.st_blocks < entry.size - _LEAST_HOLE:
-                self._find_holes(index, descriptor, entry.size)
-        self.entries.append(entry)
-        self.files[index] = path, fingerprint(status)
+        status = os.stat(name, dir_fd=folder.descriptor, follow_symlinks=top)
+        followed = False
+        if self._follow_links:
+            status, followed = _follow(folder, path, status)
+        kind = stat.S_IFMT(status.st_mode)
+        if kind != stat.S_IFREG and not self._admit(folder, name, kind):
+            return
+        if status.st_nlink > 1 and not followed and self._add_link(folder, name, status):
+            return
+
+        index = len(self._entries)
+        size = 0
+        target = b""
+        if kind == stat.S_IFBLK and top:
+            mode = stat.S_IFREG | 0o600  # a disk arrives as a file, which only its owner may read
+            size = self._measure_disk(path)
+        elif kind == stat.S_IFREG:
+            size = status.st_size
+            self._inspect_file(index, folder, name, status)
+            mode = self._take_attributes(index, path, status)
+        else:
+            target = os.readlink(name, dir_fd=folder.descriptor) if kind == stat.S_IFLNK else b""
+            mode = self._take_attributes(index, path, status)
+        mode = self._distinct_modes.setdefault(mode, mode)
+        mtime_ns = clamp_time(status.st_mtime_ns)
+        self._entries.append(Entry(folder.entry, received_name, mode, size, mtime_ns, target))
+        self.stamps.append(status)
+        if self._options.archive:
+            owner = status.st_uid, status.st_gid
+            self._owners.append(self._distinct_owners.setdefault(owner, owner))
+        if top or kind == stat.S_IFDIR:
+            self.paths[index] = path
+        if kind == stat.S_IFDIR:
+            self._add_contents(index, folder, status)
+
+    def _is_excluded(self, folder: _Folder, name: bytes, received_name: bytes) -> bool:
+        """What is excluded need not be readable, nor even there. Only a match costs a system call."""
+        if not self._exclusions.may_match(received_name):
+            return False
+        follow = self._follow_links or folder is _OUTSIDE
+        try:
+            is_folder = stat.S_ISDIR(os.stat(name, dir_fd=folder.descriptor, follow_symlinks=follow).st_mode)
+        except OSError:
+            is_folder = False
+        return self._exclusions.match(folder.received_prefix + received_name, is_folder)
+
+    def _admit(self, folder: _Folder, name: bytes, kind: int) -> bool:
+        """Whether to list something that is not an ordinary file. What is left out is noted."""
+        if kind in (stat.S_IFDIR, stat.S_IFLNK):
+            return True
+        if folder is _OUTSIDE:
+            if kind != stat.S_IFBLK:
+                raise _not_a_file(name)
+            return True
+        if self._options.archive:
+            return True
+        self.warnings.note_skipped(folder.prefix + name)
+        if self._options.delete:
+            self._skipped.add((folder.entry, name))
+        return False
+
+    def _add_contents(self, index: int, above: _Folder, status: os.stat_result) -> None:
+        path = self.paths[index]
+        follow = self._follow_links or above is _OUTSIDE
+        with closing(os.open(path, FOLDER_FLAGS if follow else FOLDER_FLAGS | os.O_NOFOLLOW)) as descriptor:
+            names = sorted(map(os.fsencode, os.listdir(descriptor)))
+            # A folder that was removed or replaced lists as empty, and --delete would empty its copies.
+            if not os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                raise UsageError(f"{shown(path)} was replaced while it was listed: send it again")
+            if len(above.lineage) >= limits.MAX_FOLDER_DEPTH:
+                raise UsageError(
+                    f"{shown(path)} is more than {limits.MAX_FOLDER_DEPTH} folders deep: pipe a tar"
+                )
+            received_prefix = above.received_prefix + self._entries[index].name + b"/"
+            lineage = (*above.lineage, (status.st_dev, status.st_ino))
+            self._add_all(
+                _Folder(index, descriptor, os.path.join(path, b""), received_prefix, lineage), names
+            )
+
+    def _add_link(self, folder: _Folder, name: bytes, status: os.stat_result) -> bool:
+        """Whether this is another name of an entry that is listed already. If so, it is listed later."""
+        kind = stat.S_IFMT(status.st_mode)
+        archived = self._options.archive and kind != stat.S_IFDIR and folder is not _OUTSIDE
+        if kind != stat.S_IFREG and not archived:
+            return False
+        index = len(self._entries)
+        original = self._originals.setdefault(status.st_dev << 64 | status.st_ino, index)
+        # Some file systems give different files one inode number, so compare the rest too.
+        if original == index or not self.stamps.matches(original, status):
+            return False
+        self._links.append((folder.entry, name, original))
+        return True
+
+    def _append_links(self) -> dict[int, int]:
+        links = {}
+        for index, (parent, name, original) in enumerate(self._links, len(self._entries)):
+            links[index] = original
+            if parent == TOP:
+                self.paths[index] = name
+            received_name = _name_of(name) if parent == TOP else name
+            self._entries.append(self._entries[original]._replace(parent=parent, name=received_name))
+            self.stamps.repeat(original)
+            if self._options.archive:
+                self._owners.append(self._owners[original])
+            if original in self._devices:
+                self._devices[index] = self._devices[original]
+            if original in self._xattrs:
+                self._xattrs[index] = self._xattrs[original]
+        self._links.clear()
+        self._originals.clear()
+        return links
+
+    def _take_attributes(self, index: int, path: bytes, status: os.stat_result) -> int:
+        """Keeps what an archive keeps, or else notes what is lost. Gives the mode to send."""
+        mode = status.st_mode
+        is_symlink = stat.S_ISLNK(mode)
+        if self._options.archive:
+            if xattrs := read_xattrs(path, follow=not is_symlink):
+                self._xattrs[index] = self._distinct_xattrs.setdefault(tuple(xattrs.items()), xattrs)
+            if stat.S_IFMT(mode) in DEVICE_KINDS:
+                self._devices[index] = status.st_rdev
+        elif not is_symlink:
+            xattrs = read_xattrs(path, follow=True)
+            self.warnings.note_metadata(path, status, xattrs)
+            mode &= ~SPECIAL_BITS
+            if ACCESS_ACL in xattrs:
+                mode = without_acl(mode, xattrs[ACCESS_ACL])
+        return mode
+
+    def _inspect_file(self, index: int, folder: _Folder, name: bytes, status: os.stat_result) -> None:
+        """Refuses now a file that could not be read later, and finds its holes."""
+        size = status.st_size
+        sparse = 512 * status.st_blocks < size - _LEAST_HOLE
+        if size and not sparse:
+            if status.st_uid == self._user and status.st_mode & stat.S_IRUSR:
+                return
+            if os.access(name, os.R_OK, dir_fd=folder.descriptor, effective_ids=True):
+                return
+        descriptor = os.open(name, READ_FLAGS, dir_fd=folder.descriptor)
+        try:
+            if sparse:
+                self._find_holes(index, descriptor, size)
+            elif not size and os.read(descriptor, 1) and not os.fstat(descriptor).st_size:
+                raise _not_a_file(folder.prefix + name)  # as in /proc: it would arrive empty
+        finally:
+            os.close(descriptor)
 
     def _find_holes(self, index: int, descriptor: int, size: int) -> None:
         holes = []
@@ -157,33 +264,32 @@ class FileList:
             self.holes[index] = holes
             self._data_bytes[index] = size - sum(stop - start for start, stop in holes)
 
-    def _add_disk(self, entry: Entry, path: bytes, status: os.stat_result) -> None:
-        """A disk arrives as a file, which only its owner may read."""
-        with opened(path) as descriptor:
+    def _measure_disk(self, path: bytes) -> int:
+        with closing(os.open(path, READ_FLAGS)) as descriptor:
             size = os.lseek(descriptor, 0, os.SEEK_END)
         if not size:
             raise UsageError(f"{shown(path)} is an empty device: attach or insert its disk")
         if is_in_use(path):
             self.warnings.note_busy_disk(path)
-        self.files[len(self.entries)] = path, fingerprint(status)
-        self.entries.append(entry._replace(mode=stat.S_IFREG | 0o600, size=size))
-
-    def _is_ancestor(self, status: os.stat_result, parent: int) -> bool:
-        while parent != TOP and self._folders[parent] != (status.st_dev, status.st_ino):
-            parent = self.entries[parent].parent
-        return parent != TOP
+        return size
 
 
-def opened(path: bytes) -> AbstractContextManager[int]:
-    return closing(os.open(path, os.O_RDONLY | os.O_NONBLOCK))  # in case a pipe has taken the file's place
+def _name_of(root: bytes) -> bytes:
+    return os.path.basename(os.path.abspath(root))
 
 
-def _target_of(link: bytes) -> os.stat_result:
+def _follow(folder: _Folder, path: bytes, status: os.stat_result) -> tuple[os.stat_result, bool]:
+    """What to list in a symlink's place, and whether it was one. One to a folder above it stays a symlink."""
+    if not stat.S_ISLNK(status.st_mode):
+        if (status.st_dev, status.st_ino) in folder.lineage:
+            raise UsageError(f"{shown(path)} lies inside itself, by way of a symlink: drop --follow-links")
+        return status, False
     try:
-        return os.stat(link)
+        target = os.stat(path)
     except OSError as error:
         cure = "mend or remove it, or drop --follow-links"
-        raise UsageError(f"cannot follow the symlink {shown(link)}: {error.strerror}; {cure}") from None
+        raise UsageError(f"cannot follow the symlink {shown(path)}: {error.strerror}; {cure}") from None
+    return status if (target.st_dev, target.st_ino) in folder.lineage else target, True
 
 
 def _not_a_file(path: bytes) -> UsageError:

@@ -1,15 +1,16 @@
 """What will not arrive as it is at the sender, so that its user hears of it before anything is sent."""
 
 import os
-import stat
 from collections import defaultdict
 from collections.abc import Iterator
 
 from ncbroadcast.events import Notice
 from ncbroadcast.storage.failures import shown
-from ncbroadcast.storage.format.manifest import TOP, Manifest
+from ncbroadcast.storage.format.manifest import SPECIAL_BITS, TOP, Manifest
+from ncbroadcast.storage.format.sections import ACCESS_ACL, DEFAULT_ACL, Xattrs
 
-_SPECIAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
+_ACLS = {ACCESS_ACL, DEFAULT_ACL}
+_LABEL = b"security.selinux"  # every file has one, and gets another where it arrives
 
 
 class SourceWarnings:
@@ -29,20 +30,25 @@ class SourceWarnings:
     def note_skipped(self, path: bytes) -> None:
         self._skipped.append(path)
 
-    def note_metadata(self, path: bytes, status: os.stat_result) -> None:
+    def note_metadata(self, path: bytes, status: os.stat_result, xattrs: Xattrs) -> None:
         if self._group < 0:
             self._group = status.st_gid
-        if (status.st_uid, status.st_gid) != (self._user, self._group):
+        if status.st_uid != self._user or status.st_gid != self._group:
             self._lose("owners", path)
-        if status.st_mode & _SPECIAL_BITS:
+        if status.st_mode & SPECIAL_BITS:
             self._lose("special mode bits", path)
+        if xattrs and xattrs.keys() & _ACLS:
+            self._lose("ACLs", path)
+        if xattrs and xattrs.keys() - _ACLS - {_LABEL}:
+            self._lose("extended attributes", path)
 
     def notices(self, manifest: Manifest) -> Iterator[Notice]:
         if self._busy_disks:
             cure = "a write to it will fail the transfer, so unmount it or send a snapshot"
             yield Notice("in-use", f"{_some_of(self._busy_disks)} is mounted or in use: {cure}")
         if self._skipped:
-            yield Notice("skipped", f"devices, sockets and pipes are left out: {_some_of(self._skipped)}")
+            some = _some_of(self._skipped)
+            yield Notice("skipped", f"without --archive, devices, sockets and pipes are left out: {some}")
         if escaping := list(_escaping_links(manifest)):
             yield Notice(
                 "outside-links",
@@ -52,7 +58,9 @@ class SourceWarnings:
         if self._lost:
             lost = ", ".join(f"{what} ({count:,})" for what, count in self._lost.items())
             where = shown(self._first_lost_at)
-            yield Notice("not-kept", f"these will be lost: {lost}, first at {where}; a tar would keep them")
+            yield Notice(
+                "not-kept", f"these will be lost: {lost}, first at {where}; --archive would keep them"
+            )
 
     def _lose(self, what: str, path: bytes) -> None:
         self._lost[what] += 1
