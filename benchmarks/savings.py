@@ -85,11 +85,25 @@ def cut(pattern: str, step: int, kept: slice, tree: Path, copy: Path, host: int)
         file.write_bytes(file.read_bytes()[kept])
 
 
+def move(old: str, new: str, tree: Path, copy: Path, host: int) -> None:
+    shutil.copytree(tree, copy)
+    (copy / new).rename(copy / old)
+
+
+def swap_halves(tree: Path, copy: Path, host: int) -> None:
+    file = shutil.copytree(tree, copy) / "big"
+    data = file.read_bytes()
+    file.write_bytes(data[len(data) // 2 :] + data[: len(data) // 2])
+
+
 def edits(runs: int) -> Rows:
     for name, age in {
         "4 bytes appended to its 40 MB file": partial(cut, "big", 1, slice(-4)),
         "1,001 bytes put in front of that file": partial(cut, "big", 1, slice(1001, None)),
         "30 of its 2,000 small files edited": partial(cut, "lib/*", 67, slice(-1)),
+        "its 40 MB file renamed and moved": partial(move, "lib/old", "big"),
+        "the folder of its small files renamed": partial(move, "old", "lib"),
+        "the halves of its 40 MB file swapped": swap_halves,
     }.items():
         (result,) = typical(runs, replace(UPDATE, make=make_tree, age=age))
         yield [f"A 60 MB tree with {name}", f"{result.airtime:.2%} of it is sent"]

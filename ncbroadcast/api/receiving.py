@@ -90,6 +90,7 @@ async def receive(
             overwrite=overwrite,
             owner=owner,
             guard=rollback_guard,
+            authenticated=bool(trusted or setup.settings.key),
             allow_delete=allow_delete,
             allow_archive=allow_archive,
         )

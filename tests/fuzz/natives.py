@@ -74,7 +74,7 @@ def _roll(choices):
     size = choices.among(_size(choices, 40), len(data), len(data) + 1, 8960, 8961)
     hashes = rolling.hash_packets(data, size) * choices.among(1, 1, 100)
     rolling.search(data, size, choices.among(hashes, bytes(_buffer(choices, len(hashes)))))
-    rolling.anchors(data, size, _size(choices, 66), choices.among(_size(choices, 4), 4096, 4097))
+    rolling.anchors(data, size, _size(choices, 66), choices.among(_size(choices, 4), 65536, 65537))
 
 
 def _seal(choices):

@@ -154,10 +154,20 @@ class Scenario:
         return host
 
     def older_copy(self):
-        return {path: self.edited(data) for path, data in self.files.items() if self.random.random() < 0.8}
+        """Some files are missing, and some are in another folder or under each other's names."""
+        kept = {path: self.edited(data) for path, data in self.files.items() if self.random.random() < 0.8}
+        names = list(kept)
+        if self.random.random() < 0.3:
+            self.random.shuffle(names)
+        if self.random.random() < 0.3:
+            names = [Path("tree", "old", path.name) for path in names]
+        return dict(zip(names, kept.values(), strict=True))
 
     def edited(self, data):
-        """The same, or with a few bytes replaced, put in or taken out."""
+        """The same, or with a few bytes replaced, put in or taken out, or with its two ends swapped."""
+        if self.random.random() < 0.2:
+            at = self.random.randrange(len(data) + 1)
+            data = data[at:] + data[:at]
         for _ in range(self.random.choice([0, 1, 3])):
             at = self.random.randrange(len(data) + 1)
             data = (
@@ -221,7 +231,8 @@ class Scenario:
         for host in map(hosts.__getitem__, listed):
             assert any(event.ok for event in host.seen(Received))
             if self.kind == "folder":
-                assert host.disk.files("tree") == self.files
+                files = host.disk.files("tree").items()
+                assert {path: data for path, data in files if path.parent.name != "old"} == self.files
             else:
                 assert host.disk.copies and set(host.disk.copies) == {self.source.content}
         return "delivered"

@@ -46,6 +46,8 @@ EDITS = {
     "inserted": NEW[1001:],
     "removed": OTHER[:1001] + NEW,
     "shifted at one size": NEW[77:] + OTHER[:77],
+    "halves swapped": NEW[SIZE // 2 :] + NEW[: SIZE // 2],
+    "pieces reversed": b"".join(NEW[at : at + 300_000] for at in reversed(range(0, SIZE, 300_000))),
     "many small insertions": b"".join(NEW[at : at + 299_990] for at in range(0, SIZE, 300_000)),
     "large parts removed": OTHER[:900_000]
     + NEW[:1_500_000]

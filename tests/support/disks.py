@@ -7,13 +7,14 @@ class FolderDisk:
     pipe = False
     spent = 0.0
 
-    def __init__(self, path, owner="anyone"):
+    def __init__(self, path, owner="anyone", **options):
         self.path, self._owner = path, owner
+        self._options = {"overwrite": True} | options
         self._sinks = []
         path.mkdir(exist_ok=True)
 
     def open_sink(self):
-        self._sinks.append(FolderSink(str(self.path), overwrite=True, owner=self._owner))
+        self._sinks.append(FolderSink(str(self.path), owner=self._owner, **self._options))
         return self._sinks[-1]
 
     def crash(self):

@@ -9,7 +9,7 @@ from ncbroadcast.wire.block import _rolling, blocks, rolling_numpy
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.compression import Compressor, decompress
 from ncbroadcast.wire.block.digest import digest_of, digest_of_zeros
-from ncbroadcast.wire.block.sketch import Sketch, search
+from ncbroadcast.wire.block.sketch import MOST_SOUGHT, Sketch, hash_packets, search
 from tests.wire import reference
 from tests.wire.vectors import CONTENT, GOLDEN
 
@@ -66,8 +66,14 @@ def test_c_and_numpy_roll_alike(seed):
 def test_packets_are_found_at_any_offset():
     data = random.Random(1).randbytes(640)
     sketch = Sketch.of(memoryview(data), bytes(32), 0, Layout(64, 11, 9, 640))
-    assert search(b"abc" + data[:100] + b"!" + data[100:], 64, sketch.hashes) == [
-        3,
-        None,
-        *range(132, 644, 64),
-    ]
+    assert search(b"abc" + data[:100] + b"!" + data[100:], 64, sketch.hashes) == {
+        0: 3,
+        **dict(enumerate(range(132, 644, 64), 2)),
+    }
+
+
+def test_many_blocks_are_sought_at_once():
+    data = random.Random(2).randbytes(64 * MOST_SOUGHT)
+    assert search(data[-1000:], 64, hash_packets(data, 64)) == {
+        MOST_SOUGHT - back: 1000 - 64 * back for back in range(1, 16)
+    }

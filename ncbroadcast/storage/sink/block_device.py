@@ -62,7 +62,7 @@ class DeviceSink:
         return is_right(bytearray(self._read(offset, length)))
 
     def basis_files(self, offset: int, length: int) -> list[BasisFile]:
-        return [BasisFile(0, length, offset, self._path, self._size, 0, self._read)]
+        return [BasisFile(0, length, offset, self._path, self._size, 0, self._read, in_place=True)]
 
     def write(self, offset: int, data: memoryview) -> None:
         self._require_room(offset + len(data))

@@ -58,6 +58,7 @@ class FolderSink:
         guard: RollbackGuard | None = None,
         allow_delete: bool = False,
         allow_archive: bool = False,
+        authenticated: bool = False,
     ) -> None:
         """`owner` tells this receiver's partial folders from those of other hosts that share the folder."""
         self.activity = 0
@@ -71,6 +72,7 @@ class FolderSink:
         self._owner = owner
         self._allow_delete = allow_delete
         self._allow_archive = allow_archive
+        self._authenticated = authenticated
         self._cleanup = ExitStack()
         self._guard = guard or RollbackGuard()
         self._guard.enter(self)
@@ -94,7 +96,8 @@ class FolderSink:
             plan.inspect()
             if self._manifest.streamed:
                 plan.staging(0).discard(0)  # what an earlier stream left is of no use
-            self._basis = BasisChooser(plan, self._read)
+            self._basis = BasisChooser(plan, self._read, authenticated=self._authenticated)
+            self._cleanup.callback(self._basis.close)
             self.similar = self._basis.similar
             return self._find_candidates()
 

@@ -6,7 +6,7 @@
 #include <string.h>
 
 static const uint64_t FACTOR = 0x9E3779B97F4A7C15u;
-enum { MOST_HASHES = 4096, SIEVE_BITS = 18, SLOT_BITS = 13, LARGEST_WINDOW = 8960 };
+enum { MOST_HASHES = 1 << 16, LEAST_SLOT_BITS = 13, EXTRA_SIEVE_BITS = 5, LARGEST_WINDOW = 8960 };
 
 static uint64_t powers[LARGEST_WINDOW]; /* FACTOR to the LARGEST_WINDOW, and down to the first */
 
@@ -57,32 +57,35 @@ static PyObject *hash_packets(PyObject *module, PyObject *args)
     return take_words(hashes, count, &data);
 }
 
+/* The hashes that are sought, in an open-addressed table behind a sieve of one bit for each. */
 typedef struct {
-    uint8_t sieve[1 << (SIEVE_BITS - 3)]; /* small enough to stay in the first cache */
-    uint16_t slots[1 << SLOT_BITS];       /* one more than a hash's place, or 0 */
-    uint64_t hashes[MOST_HASHES];
+    int slot_bits;
+    uint64_t *hashes;
+    uint32_t *slots; /* one more than a hash's place, or 0 */
+    uint8_t *sieve;  /* for one block's hashes, small enough to stay in the first cache */
 } Table;
 
-static uint16_t *slot_of(Table *table, uint64_t hash)
+static uint32_t *slot_of(const Table *table, uint64_t hash)
 {
-    size_t at = hash >> (64 - SLOT_BITS);
+    size_t at = hash >> (64 - table->slot_bits);
     while (table->slots[at] && table->hashes[table->slots[at] - 1] != hash)
-        at = (at + 1) % (1 << SLOT_BITS);
+        at = (at + 1) & (((size_t)1 << table->slot_bits) - 1);
     return table->slots + at;
 }
 
-static void scan(Table *table, Py_ssize_t count, const uint8_t *bytes, Py_ssize_t last, Py_ssize_t size, uint64_t *ends)
+static void scan(Table table, Py_ssize_t count, const uint8_t *bytes, Py_ssize_t last, Py_ssize_t size, uint64_t *ends)
 {
+    const int sieve_shift = 64 - table.slot_bits - EXTRA_SIEVE_BITS;
     for (Py_ssize_t i = 0; i < count; i++) {
-        uint64_t bit = table->hashes[i] >> (64 - SIEVE_BITS);
-        table->sieve[bit / 8] |= 1 << bit % 8;
-        *slot_of(table, table->hashes[i]) = i + 1;
+        uint64_t bit = table.hashes[i] >> sieve_shift;
+        table.sieve[bit / 8] |= 1 << bit % 8;
+        *slot_of(&table, table.hashes[i]) = i + 1;
     }
     uint64_t hash = hash_of(bytes, size);
     for (Py_ssize_t at = 0;; hash = roll(hash, bytes + at++, size)) {
-        uint64_t bit = hash >> (64 - SIEVE_BITS);
-        if (table->sieve[bit / 8] >> bit % 8 & 1) {
-            uint16_t slot = *slot_of(table, hash);
+        uint64_t bit = hash >> sieve_shift;
+        if (table.sieve[bit / 8] >> bit % 8 & 1) {
+            uint32_t slot = *slot_of(&table, hash);
             if (slot && !ends[slot - 1])
                 ends[slot - 1] = at + size;
         }
@@ -90,7 +93,7 @@ static void scan(Table *table, Py_ssize_t count, const uint8_t *bytes, Py_ssize_
             break;
     }
     for (Py_ssize_t i = 0; i < count; i++) /* equal hashes share a slot */
-        ends[i] = ends[*slot_of(table, table->hashes[i]) - 1];
+        ends[i] = ends[*slot_of(&table, table.hashes[i]) - 1];
 }
 
 static PyObject *search(PyObject *module, PyObject *args)
@@ -101,16 +104,22 @@ static PyObject *search(PyObject *module, PyObject *args)
     if (!PyArg_ParseTuple(args, "y*ny#", &data, &size, &hashes, &length) ||
         refuse(&data, size, length % 8 || length > 8 * MOST_HASHES))
         return NULL;
-    Table *table = calloc(1, sizeof *table);
-    uint64_t *ends = table ? calloc(length / 8 + 1, 8) : NULL;
+    Py_ssize_t count = length / 8;
+    int bits = LEAST_SLOT_BITS;
+    while (1 << bits < 2 * count)
+        bits++;
+    Table table = {bits, malloc(length + 1), calloc(1 << bits, 4), calloc(1 << (bits + EXTRA_SIEVE_BITS - 3), 1)};
+    uint64_t *ends = table.hashes && table.slots && table.sieve ? calloc(count + 1, 8) : NULL;
     if (ends && data.len >= size) {
-        memcpy(table->hashes, hashes, length);
+        memcpy(table.hashes, hashes, length);
         Py_BEGIN_ALLOW_THREADS
-        scan(table, length / 8, data.buf, data.len - size, size, ends);
+        scan(table, count, data.buf, data.len - size, size, ends);
         Py_END_ALLOW_THREADS
     }
-    free(table);
-    return take_words(ends, length / 8, &data);
+    free(table.hashes);
+    free(table.slots);
+    free(table.sieve);
+    return take_words(ends, count, &data);
 }
 
 static PyObject *anchors(PyObject *module, PyObject *args)

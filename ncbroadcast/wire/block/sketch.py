@@ -6,6 +6,7 @@ The hash rolls, so packets are found at any offset. It is weak, so the block's d
 import struct
 from array import array
 from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 from ncbroadcast.wire.block.blocks import Layout
@@ -19,6 +20,7 @@ except ImportError:
 _HEAD = struct.Struct("!32sIB")  # the block's digest, its compressed size, the number of anchors
 _ANCHOR = struct.Struct("!IQ")
 _MOST_ANCHORS = 8
+MOST_SOUGHT = 1 << 16  # hashes in one search
 
 Data = bytes | bytearray | memoryview
 
@@ -28,7 +30,7 @@ class Sketch(NamedTuple):
 
     digest: bytes
     compressed_bytes: int  # the block's estimated size on the wire, after compression
-    anchors: list[tuple[int, int]]  # the offsets and hashes of a few content-defined windows
+    anchors: list[tuple[int, int]]  # offsets and hashes of a few windows, which older receivers search by
     hashes: Sequence[int]  # of the packets that hold only data
 
     @classmethod
@@ -63,10 +65,10 @@ def hash_packets(data: Data, packet_size: int) -> Sequence[int]:
     return array("Q", _rolling.hash_packets(data, packet_size))
 
 
-def search(data: Data, packet_size: int, hashes: Sequence[int]) -> list[int | None]:
-    """For each hash, the first offset at which a packet's worth of the data has it."""
+def search(data: Data, packet_size: int, hashes: Sequence[int]) -> dict[int, int]:
+    """The first offset at which a packet's worth of the data has each hash, by the hash's place."""
     ends = array("Q", _rolling.search(data, packet_size, array("Q", hashes).tobytes()))
-    return [end - packet_size if end else None for end in ends]
+    return {place: ends[place] - packet_size for place in compress(range(len(ends)), ends)}
 
 
 def find_anchors(data: Data, layout: Layout, most: int) -> list[tuple[int, int]]:

@@ -17,7 +17,7 @@ from ncbroadcast.wire.messages import DIGEST_BYTES, MAX_DIGESTS, MAX_PRIMED, Dig
 _LEAST_PACKETS = 4  # an older copy with fewer is not worth a sketch
 _WORTH_PATCHING = 0.9  # a patch must cost under this share of the whole block
 _AHEAD = 64  # blocks past the first that awaits a search, for which sketches are asked for
-_SKIPPED_SHARE = 1 / 4  # after n blocks with no match, the search skips the next n/4
+_SKIPPED_SHARE = 1 / 4  # after n blocks of a file with no match, the search skips its next n/4
 
 
 class DeltaListener(Protocol):
@@ -130,8 +130,10 @@ class DeltaSearch:
                 return
             self._unsearched.remove(index, index + 1)
             self._searching += 1
-            sketch = self._sketches[index]
-            self._listener.submit(partial(self._find, index, sketch), partial(self._searched, index, sketch))
+            held = dict(self._sketches)  # the job runs in another thread
+            self._listener.submit(
+                partial(self._find, index, held), partial(self._searched, index, held[index])
+            )
 
     def _adopt(self, index: int, digest: bytes) -> bool:
         return self._sink.adopt(*self._layout.span(index), lambda data: digest_of(index, data) == digest)
@@ -145,10 +147,15 @@ class DeltaSearch:
         else:
             self._give_up(index, index + 1)
 
-    def _find(self, index: int, sketch: Sketch) -> Found:
-        return self._search.find(index, sketch, self._sink.basis_files(*self._layout.span(index)))
+    def _find(self, index: int, held: dict[int, Sketch]) -> tuple[Found, int]:
+        """Also gives the number of whole blocks that follow in the same file."""
+        basis_files = self._sink.basis_files(*self._layout.span(index))
+        last_part = [each for each in basis_files if each.start == basis_files[-1].start]
+        following = last_part[0].bytes_after // self._layout.capacity if last_part else 0
+        return self._search.find(index, held, basis_files), following
 
-    def _searched(self, index: int, sketch: Sketch, found: Found) -> None:
+    def _searched(self, index: int, sketch: Sketch, result: tuple[Found, int]) -> None:
+        found, following = result
         self._searching -= 1
         if index not in self.undecided:
             return
@@ -159,9 +166,10 @@ class DeltaSearch:
             self._listener.handle_found(index, found)
             return
         start, stop = self._fruitless
-        if not start < index <= stop:
+        if not (following and start < index <= stop):
             start = stop = index
-        self._fruitless = start, max(stop, index + 1 + int((index - start) * _SKIPPED_SHARE))
+        skipped = min(following, int((index - start) * _SKIPPED_SHARE))
+        self._fruitless = start, max(stop, index + 1 + skipped)
         for run in self.unclaimed(index, self._fruitless[1]):
             self._give_up(*run)
 

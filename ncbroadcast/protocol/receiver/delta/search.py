@@ -1,23 +1,23 @@
 """Finds a block's packets in basis files, by the rolling hashes of its sketch, much as rsync does."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterable, Mapping
+from itertools import groupby, zip_longest
 from typing import NamedTuple
 
 from ncbroadcast.basis_files import BasisFile
+from ncbroadcast.protocol.receiver.delta.draft import Draft
+from ncbroadcast.protocol.receiver.delta.part import Lead, Part
+from ncbroadcast.protocol.receiver.delta.survey import Survey
 from ncbroadcast.ranges import Ranges
-from ncbroadcast.wire.block import sketch as sketches
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.block.sketch import Sketch
 from ncbroadcast.wire.messages import Data
 
-# Packets missing in a row that are worth looking for elsewhere. With its size unchanged, a file has
-# more likely been overwritten in places than shifted.
-_GAP_IF_RESIZED = 2
-_GAP_OTHERWISE = 16
-_SEGMENT_BLOCKS = 4  # a basis file's anchors are indexed this many blocks at a time
-_REACH_SEGMENTS = 48  # how far to look for an anchor: about 280 MB each way
-_ANCHORS_IN_SEGMENT = 128
+# The share of a part that must be missing for a survey, and for more of one that has been of use.
+_WORTH_A_SURVEY = 1 / 8
+_WORTH_MORE_SURVEY = 1 / 64
+_LEAST_SURVEYED_PACKETS = 48  # a smaller file is as quick to send
 
 
 class Found(NamedTuple):
@@ -40,118 +40,73 @@ class Found(NamedTuple):
 
 
 class Search:
-    """Searches for one block after another. A shift is an offset in the old file less that in the new.
+    """Searches for one block after another, in the cheapest places first.
 
-    It tries the last block's shift, then every offset nearby, and then the shifts that anchors suggest.
+    Those are where each file's data lay for the last block, and every offset nearby. Then come the files
+    whose name, size or time fits, and last a survey of the old files.
     """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._size = layout.packet_size
-        self._shifts: dict[Hashable, int] = {}  # for each basis file, at the end of the last block
-        self._segments: dict[tuple[Hashable, int], dict[int, int]] = {}  # the offsets of anchors, by hash
+        self._file_start = -1  # in the content, of the new file that was searched for last
+        self._leads: list[Lead] = []  # that file's
+        self._survey = Survey(layout)  # that file's
 
-    def find(self, index: int, sketch: Sketch, basis_files: list[BasisFile]) -> Found:
-        _, length = self._layout.span(index)
-        data = self._read_shifted(length, basis_files)
-        missing = Ranges([(0, len(sketch.hashes))])
-        self._take_matching(data, data, missing, sketch)
-        if missing and len({each.start for each in basis_files}) < len(basis_files):
-            self._take_matching(self._read_shifted(length, basis_files[::-1]), data, missing, sketch)
-        for basis in reversed(basis_files):
-            self._search_nearby(basis, data, missing, sketch)
-        self._shifts = {each.file: self._shifts.get(each.file, 0) for each in basis_files[-2:]}
+    def find(self, index: int, held: Mapping[int, Sketch], basis_files: list[BasisFile]) -> Found:
+        """`held` has the block's sketch, and any others that have come."""
+        offset, length = self._layout.span(index)
+        draft = Draft(index, length, held[index], self._layout.packet_size)
+        groups = (list(group) for _, group in groupby(basis_files, lambda each: each.start))
+        parts = [Part(draft, group, self._layout.packet_size) for group in groups]
+        if parts and offset - parts[0].origin == self._file_start:
+            parts[0].resume(self._leads, self._survey)
 
-        tail = len(sketch.hashes) * self._size
-        if not missing:
-            if digest_of(index, data) != sketch.digest:
-                last_files = [each for each in basis_files if each.stop > tail]
-                data[tail:] = self._read_shifted(length, last_files)[tail:]
-            if digest_of(index, data) == sketch.digest:
-                return Found(data, Ranges([(0, length)]), sketch.digest)
-        right = Ranges([(0, tail)])
-        for first, stop in missing:
-            right.remove(first * self._size, stop * self._size)
-        return Found(data, right, None)
+        _try_in_rounds(draft, {part: part.first_leads() for part in parts})
+        if draft.missing:
+            self._search_further(draft, held, parts)
+        if parts:
+            self._file_start = offset - parts[-1].origin
+            self._leads = parts[-1].leads
+            self._survey = parts[-1].survey or Survey(self._layout)
 
-    def _read_shifted(self, length: int, basis_files: list[BasisFile]) -> bytearray:
-        data = bytearray(length)
-        for each in {each.start: each for each in basis_files}.values():
-            offset = each.offset + self._shifts.get(each.file, 0)
-            part = each.read(offset, each.stop - each.start) if offset >= 0 else b""
-            memoryview(data)[each.start : each.start + len(part)] = part
-        return data
+        digest = held[index].digest
+        if not draft.missing and digest_of(index, draft.data) == digest:
+            return Found(draft.data, Ranges([(0, length)]), digest)
+        return Found(draft.data, draft.right_bytes(), None)
 
-    def _take_matching(self, guess: bytearray, data: bytearray, missing: Ranges, sketch: Sketch) -> None:
-        size = self._size
-        hashes = sketches.hash_packets(guess, size)
-        matching = [packet for packet in missing.members() if hashes[packet] == sketch.hashes[packet]]
-        for first, stop in _runs(matching):
-            missing.remove(first, stop)
-            if guess is not data:
-                data[first * size : stop * size] = guess[first * size : stop * size]
+    def _search_further(self, draft: Draft, held: Mapping[int, Sketch], parts: list[Part]) -> None:
+        incomplete = [part for part in parts if part.lacking()]
+        for part in incomplete:
+            part.follow_sightings()
+            part.search_nearby()
+        _try_in_rounds(draft, {part: part.matches() for part in incomplete if part.is_lost()})
+        for part in incomplete:
+            self._survey_for(part, draft.index, held)
+        # A packet that spans two files is right only once the best guesses for both are in place.
+        _try_in_rounds(draft, {part: part.leads[:1] for part in incomplete if part.is_stale})
 
-    def _search_nearby(self, basis: BasisFile, data: bytearray, missing: Ranges, sketch: Sketch) -> None:
-        size = self._size
-        margin = max(len(data) // 4, 4 * size)
-        inside = -(-basis.start // size), basis.stop // size  # the packets wholly within this file
-        least = _GAP_IF_RESIZED if basis.growth else _GAP_OTHERWISE
-        tried: list[int] = []
-        shifts = self._likely_shifts(basis, sketch, lambda: _count(missing, *inside) * size > margin)
-        while any(stop - first >= least for first, stop in missing.within(*inside)):
-            untried = (each for each in shifts if all(abs(each - old) > margin / 2 for old in tried))
-            if (shift := next(untried, None)) is None:
+    def _survey_for(self, part: Part, index: int, held: Mapping[int, Sketch]) -> None:
+        if part.named.in_place or part.named.new_size < _LEAST_SURVEYED_PACKETS * self._layout.packet_size:
+            return
+        survey = part.use_survey(self._layout)
+        is_located = False
+        while part.has_gaps(_WORTH_MORE_SURVEY if survey.useful else _WORTH_A_SURVEY):
+            if not survey.sample_more(index, held, [*(lead.basis for lead in part.leads), part.named]):
                 return
-            tried.append(shift)
-            packets = list(Ranges(missing.within(*inside)).members())
-            origin = basis.offset - basis.start  # of the block, in the new file
-            start = max(0, origin + packets[0] * size + shift - margin)
-            old = basis.read(start, (packets[-1] + 1 - packets[0]) * size + 2 * margin)
-            offsets = sketches.search(old, size, [sketch.hashes[packet] for packet in packets])
-            found = {packet: at for packet, at in zip(packets, offsets, strict=True) if at is not None}
-            for packet, at in found.items():
-                data[packet * size : (packet + 1) * size] = old[at : at + size]
-                if sketch.hashes[packet] != sketch.hashes[packet - 1]:  # a repeated packet matches anywhere
-                    self._shifts[basis.file] = start + at - origin - packet * size
-            for run in _runs(list(found)):
-                missing.remove(*run)
-
-    def _likely_shifts(
-        self, basis: BasisFile, sketch: Sketch, lacks_much: Callable[[], bool]
-    ) -> Iterator[int]:
-        last = self._shifts.get(basis.file, 0)
-        yield from (last, 0, -basis.growth)
-        origin = basis.offset - basis.start
-        anchors = {hashed: origin + at for at, hashed in sketch.anchors if basis.start <= at < basis.stop}
-        length = _SEGMENT_BLOCKS * self._layout.capacity
-        centre = (basis.offset + last) // length
-        end = min(centre + _REACH_SEGMENTS, basis.size // length) + 1
-        near = range(max(0, centre - _REACH_SEGMENTS), end)
-        for segment in sorted(near, key=lambda each: abs(each - centre)) if basis.growth else ():
-            if not (anchors and lacks_much()):
-                return
-            known = self._anchors_in(basis, segment, length)
-            yield from (known[hashed] - anchors.pop(hashed) for hashed in known.keys() & anchors.keys())
-
-    def _anchors_in(self, basis: BasisFile, segment: int, length: int) -> dict[int, int]:
-        key = basis.file, segment
-        if (known := self._segments.pop(key, None)) is None:
-            old = basis.read(segment * length, length + self._size - 1)
-            anchors = sketches.find_anchors(old, self._layout, _ANCHORS_IN_SEGMENT)
-            known = {hashed: segment * length + at for at, hashed in anchors}
-        self._segments[key] = known
-        if len(self._segments) > 8 * _REACH_SEGMENTS:
-            del self._segments[next(iter(self._segments))]
-        return known
+            if part.follow_sightings() and not is_located:
+                is_located = True
+                part.search_nearby()
 
 
-def _count(members: Ranges, start: int, stop: int) -> int:
-    return sum(last - first for first, last in members.within(start, stop))
-
-
-def _runs(ascending: list[int]) -> Iterator[tuple[int, int]]:
-    start = 0
-    for stop in range(1, len(ascending) + 1):
-        if stop == len(ascending) or ascending[stop] != ascending[stop - 1] + 1:
-            yield ascending[start], ascending[stop - 1] + 1
-            start = stop
+def _try_in_rounds(draft: Draft, leads: Mapping[Part, Iterable[Lead]]) -> None:
+    """Tries a lead for every part at once, since a packet may span many small files."""
+    for this_round in zip_longest(*leads.values()):
+        tried = [(part, lead, part.lacking()) for part, lead in zip(leads, this_round, strict=True) if lead]
+        for part, lead, _ in tried:
+            part.guess(lead)
+        draft.check(0, len(draft.hashes))
+        for part, lead, lacked in tried:
+            if part.lacking() < lacked:
+                part.handle_match(lead)
+        if not draft.missing:
+            return
