@@ -118,9 +118,10 @@ def test_a_resumed_file_is_completed_from_another_name(tmp_path):
     assert update.share_sent() < 0.02
 
 
-def test_a_long_new_file_does_not_hide_the_renamed_one_after_it(tmp_path):
-    update = Update(tmp_path, {"1": noise("long", 4 * SIZE), "2": A}, {"old": A})
-    assert update.share_sent() < 0.8 * 1.07
+@pytest.mark.parametrize("length", [7_000_000, 8_000_000, 9_000_000])
+def test_a_long_new_file_does_not_hide_the_renamed_one_after_it(tmp_path, length):
+    update = Update(tmp_path, {"1": noise("long", length), "2": A}, {"old": A})
+    assert update.share_sent() < 1.07 * length / (length + SIZE)
 
 
 def test_little_is_read_of_unrelated_files(tmp_path, monkeypatch):
