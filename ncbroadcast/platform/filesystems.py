@@ -1,25 +1,53 @@
-"""Mounts, syncfs, the page cache and holes."""
+"""Mounts, syncfs, renames, the page cache and holes."""
 
 import errno
 import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
+from typing import Any
 
-# On these, syncfs reaches the disk and, from Linux 5.8, reports every write that failed.
+# On these, syncfs reaches the disk and, from Linux 5.17, reports every write that failed. Before that, it
+# could drop the file system's own error.
 RELIABLE_SYNCFS = {"ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "tmpfs"}
-_SYNCFS_REPORTS_FROM = (5, 8)
+_SYNCFS_REPORTS_FROM = (5, 17)
+# These write-protect a mapped page when they sync it, and update the file's times at the next store.
+_TIME_MAPPED_STORES = RELIABLE_SYNCFS - {"tmpfs"}
+_MOUNT_ID = re.compile(rb"^mnt_id:\s*(\d+)", re.MULTILINE)
+_RENAME_NOREPLACE = 1
 
 
 def mount_id(descriptor: int) -> str:
     """The number of the mount that an open file lies on; empty where the system does not say."""
-    found = re.search(r"^mnt_id:\s*(\d+)", _read(f"/proc/self/fdinfo/{descriptor}"), re.MULTILINE)
-    return found[1] if found else ""
+    found = _MOUNT_ID.search(_read(f"/proc/self/fdinfo/{descriptor}"))
+    return found[1].decode() if found else ""
+
+
+def mount_id_of(folder: int, name: bytes) -> str:
+    """The same, for a name of any kind, which is not opened for reading."""
+    if not hasattr(os, "O_PATH"):
+        return ""
+    descriptor = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)
+    try:
+        return mount_id(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def path_in(folder: int, name: bytes) -> bytes:
+    """A path to a name in an open folder, for the calls that take no descriptor of one."""
+    return b"/proc/self/fd/%d/%b" % (folder, name)
 
 
 def type_of(mount: str) -> str:
-    found = re.search(rf"^{mount} .*? - (\S+)", _read("/proc/self/mountinfo"), re.MULTILINE)
-    return found[1] if found else "unknown"
+    found = re.search(rb"^%b .*? - (\S+)" % mount.encode(), _read("/proc/self/mountinfo"), re.MULTILINE)
+    return found[1].decode(errors="replace") if found else "unknown"
+
+
+def times_show_mapped_stores(mount: str) -> bool:
+    """Whether, once a file is synced, the next store through a mapping of it changes its times."""
+    return type_of(mount) in _TIME_MAPPED_STORES
 
 
 def has_reliable_syncfs(mount: str) -> bool:
@@ -30,10 +58,25 @@ def has_reliable_syncfs(mount: str) -> bool:
 
 def sync_file_system(descriptor: int) -> None:
     """Syncs the whole file system. Raises if any write to it has failed since the descriptor was opened."""
-    import ctypes  # only large trees need it
+    if _c_library().syncfs(descriptor):
+        raise _c_error()
 
-    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-        raise OSError(ctypes.get_errno(), "syncfs")
+
+def rename_without_replacing(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
+    """Raises FileExistsError if the new name is taken. Only the last fall-back is not atomic."""
+    if rename := getattr(_c_library(), "renameat2", None):
+        if not rename(folder, name, new_folder, new_name, _RENAME_NOREPLACE):
+            return
+        if (error := _c_error()).errno not in (errno.EINVAL, errno.ENOSYS, errno.EPERM):
+            raise error
+    try:
+        os.link(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder, follow_symlinks=False)
+    except OSError:  # the name is taken, or this file system has no hard links
+        if os.access(new_name, os.F_OK, dir_fd=new_folder, follow_symlinks=False):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.rename(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder)
+    else:
+        os.unlink(name, dir_fd=folder)
 
 
 def release_cache(descriptor: int, offset: int = 0, length: int = 0) -> None:
@@ -59,7 +102,21 @@ def data_runs(descriptor: int, start: int, stop: int) -> Iterator[tuple[int, int
         start = end
 
 
-def _read(path: str) -> str:
-    with suppress(OSError), open(path, errors="replace") as file:
+@cache
+def _c_library() -> Any:
+    import ctypes  # not at the start, which it would slow
+
+    return ctypes.CDLL(None, use_errno=True)
+
+
+def _c_error() -> OSError:
+    import ctypes
+
+    code = ctypes.get_errno()
+    return OSError(code, os.strerror(code))
+
+
+def _read(path: str) -> bytes:
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
         return file.read()
-    return ""
+    return b""

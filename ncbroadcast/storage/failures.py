@@ -35,10 +35,14 @@ def describe(error: OSError) -> tuple[Status, str]:
     return status, f"{cause}; {cure}" if cure else cause
 
 
+def failure_to(action: str, error: OSError) -> TransferError:
+    status, text = describe(error)
+    return TransferError(status, f"cannot {action}: {text}")
+
+
 @contextmanager
 def failing_to(action: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        status, text = describe(error)
-        raise TransferError(status, f"cannot {action}: {text}") from None
+        raise failure_to(action, error) from None

@@ -2,10 +2,10 @@
 
 import errno
 import os
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVarTuple
 
 from ncbroadcast.platform import filesystems
 from ncbroadcast.storage.descriptors import closing
@@ -14,6 +14,7 @@ from ncbroadcast.storage.descriptors import closing
 _LOCAL = filesystems.RELIABLE_SYNCFS | {"overlay", "zfs", "bcachefs", "vfat", "exfat", "ntfs3", "ramfs"}
 _NOT_SYNCABLE = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 _NOT_KEPT = (*_NOT_SYNCABLE, errno.EPERM, errno.EACCES, errno.EOVERFLOW, errno.EROFS)
+_Arguments = TypeVarTuple("_Arguments")
 
 
 class Volume(NamedTuple):
@@ -33,8 +34,11 @@ class Volume(NamedTuple):
 
 def sync_if_possible(descriptor: int) -> None:
     """Pipes and sockets cannot be synced, nor can folders on every file system. Failed writes are raised."""
-    with _ignoring(_NOT_SYNCABLE):
+    try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _NOT_SYNCABLE:
+            raise
 
 
 def make_folder(path: str) -> None:
@@ -47,15 +51,12 @@ def make_folder(path: str) -> None:
             sync_if_possible(descriptor)
 
 
-def where_supported() -> AbstractContextManager[None]:
-    """Ignores a failure to set a mode or a time, which FAT and some network file systems cannot keep."""
-    return _ignoring(_NOT_KEPT)
-
-
-@contextmanager
-def _ignoring(codes: tuple[int, ...]) -> Iterator[None]:
+def attempt(set_attribute: Callable[[*_Arguments], None], *arguments: *_Arguments) -> bool:
+    """False if we may not set it, or if the file system cannot keep it, as FAT cannot keep a mode."""
     try:
-        yield
+        set_attribute(*arguments)
     except OSError as error:
-        if error.errno not in codes:
+        if error.errno not in _NOT_KEPT:
             raise
+        return False
+    return True

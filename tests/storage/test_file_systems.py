@@ -129,7 +129,9 @@ class TestExfat:
     @either_way
     @pytest.mark.parametrize("make", [file, folder])
     def test_a_collision_is_caught_at_the_end_too(self, out, monkeypatch, overwrite, make):
-        monkeypatch.setattr("ncbroadcast.storage.sink.name_checks.FilesystemProbe.check", lambda *_: None)
+        monkeypatch.setattr(
+            "ncbroadcast.storage.sink.filesystem_traits.FilesystemProbe.check", lambda *_: None
+        )
         with fails(Status.REFUSED, "README collides"):
             deliver(out, [make(b"readme"), make(b"README")], overwrite=overwrite)
 

@@ -15,7 +15,7 @@ from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.format.manifest import TOP, Manifest
 from ncbroadcast.storage.sink import publish, staging
 from ncbroadcast.storage.sink.folder import FolderSink
-from ncbroadcast.storage.sink.partial_folder import staged_name
+from ncbroadcast.storage.sink.partial_folder import StagedNames
 from tests.storage.support import (
     MTIME_NS,
     as_ordinary_user,
@@ -185,7 +185,7 @@ def test_a_copy_that_was_there_already_is_synced_too_and_not_touched(out, monkey
     deliver(out, ONE, DATA)
     before, synced = (out / "a").stat(), []
     monkeypatch.setattr(os, "fsync", lambda fd: synced.append(os.fstat(fd).st_ino))
-    for function in "fchmod", "utime":
+    for function in "chmod", "utime":
         refuse(monkeypatch, function, errno.EIO)
     deliver(out, ONE, DATA, overwrite=True)
     assert before.st_ino in synced
@@ -283,7 +283,7 @@ class TestFileSystems:
 
     @pytest.mark.parametrize("code", [errno.EPERM, errno.ENOTSUP, errno.ENOSYS])
     def test_without_hard_links_modes_or_times(self, out, monkeypatch, code):
-        for function in "link", "fchmod", "utime":
+        for function in "link", "chmod", "utime":
             refuse(monkeypatch, function, code)
         deliver(out, [*ONE, link(b"l", b"a"), folder(b"d")], DATA)
         assert sorted(os.listdir(out)) == ["a", "d", "l"] and (out / "l").read_bytes() == DATA
@@ -304,7 +304,7 @@ class TestFileSystems:
         entries = [file(b"%d" % number, 5) for number in range(90)]
         with prepared(out, entries) as (sink, candidates):
             fill(sink, candidates, DATA)
-            next(out.glob(f".ncb-partial-*/{staged_name(Manifest(entries), 0)}")).unlink()
+            next(out.glob(f".ncb-partial-*/{StagedNames(Manifest(entries))[0].decode()}")).unlink()
             with fails(Status.IO_ERROR, "cannot write 0"):
                 sink.commit()
 

@@ -6,7 +6,7 @@ import time
 
 from ncbroadcast import limits
 from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.sink.partial_folder import staged_name
+from ncbroadcast.storage.sink.partial_folder import StagedNames
 from tests.storage.support import deliver, file, fill, folder, prepared
 
 DATA = random.Random(0).randbytes(450)
@@ -83,7 +83,7 @@ def test_a_source_that_changed_meanwhile_costs_only_the_changed_blocks(out):
 def test_nothing_in_a_partial_folder_is_trusted(out):
     interrupt(out, ENTRIES, 0)
     [partial] = out.iterdir()
-    for name in *(staged_name(Manifest(ENTRIES), index) for index in range(3)), "f" * 32, "notes":
+    for name in *(StagedNames(Manifest(ENTRIES))[index].decode() for index in range(3)), "f" * 32, "notes":
         (partial / name).write_bytes(b"rubbish" * 100)
     assert deliver(out, ENTRIES, DATA) == [0, 1, 2, 3, 4]
     assert received(out) == DATA

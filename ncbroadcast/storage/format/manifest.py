@@ -255,13 +255,6 @@ def _decode_entries(body: bytes, count: int, *, archive: bool) -> list[Entry]:
     return list(map(tuple.__new__, repeat(Entry), rows))  # as `Entry._make` does, in half the time
 
 
-def require_one_file(encoded: bytes, size: int | None, destination_and_cure: str) -> None:
-    manifest = Manifest.decode(encoded)
-    manifest.require_offered(size)
-    if not manifest.is_one_file:
-        raise TransferError(Status.REFUSED, f"only one file fits {destination_and_cure}")
-
-
 def find_problem(entries: Sequence[Entry], *, archive: bool = False) -> str | None:
     """What makes these entries invalid or unsafe to create, if anything does."""
     kinds = _KINDS + SPECIAL_KINDS if archive else _KINDS

@@ -1,19 +1,18 @@
 """The entries that a transfer leaves out, and why. The rest are still placed."""
 
 import errno
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.failures import describe
+from ncbroadcast.storage.failures import describe, failure_to, shown
 from ncbroadcast.storage.format.manifest import Manifest
 
 _MOST_DETAILS = 1000
 _ROOM_FOR_COUNT = 30  # bytes that a reason keeps free for "(and N more)"
 # These are about the whole disk, so the next entry would fare no better.
-_FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.ENOTCONN, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.ENOTCONN, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+NAME_ERRORS = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG)
 
 
 class Cause(NamedTuple):
@@ -32,62 +31,86 @@ _REPLACE = "run ncb-recv with --overwrite to replace it"
 DIFFERENT = Cause(Status.EXISTS, f"a different {{}} was kept: {_REPLACE}")
 UNREADABLE = Cause(Status.EXISTS, f"an unreadable {{}} was kept: let ncb-recv read it, or {_REPLACE}")
 FOLDER_IN_THE_WAY = Cause(Status.EXISTS, "a different {} was kept: remove the folder in its way")
+STILL_IN_THE_WAY = Cause(Status.EXISTS, "the folder {} was kept, since nothing is deleted after a failure")
 COLLIDES = Cause(Status.REFUSED, "{} collides with another name on this file system: rename it")
 BAD_NAME = Cause(Status.REFUSED, "this file system does not take the name {}: rename it")
 NO_SYMLINKS = Cause(Status.REFUSED, "this file system cannot hold the symlink {}: send with --follow-links")
 NO_ORIGINAL = Cause(Status.REFUSED, "{} is a hard link to a file that was left out: mend that first")
 TOO_LARGE = Cause(Status.TOO_LARGE, "{} is too large here: use a file system that takes larger files")
+UNKNOWN_SPELLING = Cause(Status.REFUSED, "cannot delete in {}: this file system respells names; rename them")
+# What --archive can run into.
+NEEDS_ROOT = Cause(
+    Status.REFUSED, "only root can give {} its owner, kind or attributes: run ncb-recv as root"
+)
+NOT_OURS = Cause(Status.REFUSED, "the attributes of {} are not ours to change: check its owner and its mount")
+NOT_STORED = Cause(
+    Status.REFUSED, "this file system cannot hold the attributes of {}: send without --archive"
+)
+NO_HARD_LINK = Cause(Status.REFUSED, "{} cannot be a hard link here: send without --archive")
+ATTRIBUTES_KEPT = Cause(Status.EXISTS, "{} kept its different attributes: run ncb-recv with --overwrite")
+
+
+def write_failure(manifest: Manifest, index: int, error: OSError) -> TransferError:
+    return failure_to(f"write {manifest.shown(index)}", error)
 
 
 class Omissions:
-    """The omitted entries, with their causes. What is in an omitted folder is omitted too, but not named."""
+    """The omitted entries, with their causes. What is in an omitted folder is omitted too, but not named.
+
+    It also holds the failures that omit nothing: attributes that were not set, and paths not deleted.
+    """
 
     def __init__(self, manifest: Manifest) -> None:
+        self.entries: set[int] = set()
         self._manifest = manifest
         self._causes: dict[int, Cause] = {}
-        self._all: set[int] = set()
+        self._other_paths: list[tuple[bytes, Cause]] = []
 
     def __contains__(self, index: int) -> bool:
-        return index in self._all
+        return index in self.entries
 
-    def __len__(self) -> int:
-        return len(self._all)
+    @property
+    def any_failed(self) -> bool:
+        return bool(self._causes or self._other_paths)
 
     def add(self, index: int, cause: Cause) -> None:
-        self._all.add(index)
+        self.entries.add(index)
+        self.report(index, cause)
+
+    def add_error(self, index: int, action: str, error: OSError) -> None:
+        if error.errno in FATAL:
+            raise failure_to(f"{action} {self._manifest.shown(index)}", error) from None
+        self.add(index, Cause.of(action, error))
+
+    def report(self, index: int, cause: Cause) -> None:
+        """The entry is there, and not quite right."""
         self._causes.setdefault(index, cause)
+
+    def report_path(self, path: bytes, cause: Cause) -> None:
+        self._other_paths.append((path, cause))
 
     def covers(self, index: int) -> bool:
         """Whether it is omitted, itself or with its folder. Ask in the manifest's order."""
-        if self._manifest.entries[index].parent in self._all:
-            self._all.add(index)
-        return index in self._all
-
-    @contextmanager
-    def omitting_on_error(self, index: int, action: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            cause = Cause.of(action, error)
-            if error.errno in _FATAL:
-                raise TransferError(cause.status, self._sentence(index, cause)) from None
-            self.add(index, cause)
+        if self._manifest.entries[index].parent in self.entries:
+            self.entries.add(index)
+        return index in self.entries
 
     def failure(self) -> TransferError:
         """The reason explains the first and names as many others as fit. The details explain each."""
-        first, *others = omitted = sorted(self._causes)
-        reason = self._sentence(first, self._causes[first])
+        listed = [
+            (self._manifest.path(index), self._causes[index])
+            for index in sorted(self._causes)[:_MOST_DETAILS]
+        ]
+        listed = (listed + self._other_paths)[:_MOST_DETAILS]
+        details = [cause.sentence.replace("{}", shown(path), 1) for path, cause in listed]
+        reason, others = details[0], len(self._causes) + len(self._other_paths) - 1
         named = 0
-        for index in others:
-            more = (", " if named else "; also left out: ") + self._manifest.shown(index)
+        for path, _ in listed[1:]:
+            more = (", " if named else "; also left out: ") + shown(path)
             if len((reason + more).encode()) > limits.MAX_REASON_BYTES - _ROOM_FOR_COUNT:
                 break
             reason += more
             named += 1
-        if named < len(others):
-            reason += f" (and {len(others) - named:,} more)"
-        details = [self._sentence(index, self._causes[index]) for index in omitted[:_MOST_DETAILS]]
-        return TransferError(self._causes[first].status, reason, details if others else ())
-
-    def _sentence(self, index: int, cause: Cause) -> str:
-        return cause.sentence.replace("{}", self._manifest.shown(index), 1)
+        if named < others:
+            reason += f" (and {others - named:,} more)"
+        return TransferError(listed[0][1].status, reason, details if others else ())

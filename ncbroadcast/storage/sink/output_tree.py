@@ -3,24 +3,30 @@
 import errno
 import os
 import stat
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Manifest
+from ncbroadcast.storage.holes import CHUNK_BYTES
+from ncbroadcast.storage.sink.node import Node
+from ncbroadcast.storage.volumes import Volume
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_ENTER = stat.S_IRUSR | stat.S_IXUSR
+_READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
 
 class OutputTree:
     """Opens entries by descriptor, a name at a time. The folders of the last walk stay open for the next.
 
     An earlier transfer may have left modes that shut us out, such as a read-only folder's. We then grant
-    ourselves access, and restore the mode on closing.
+    ourselves access, and restore the mode later. A dry run does not.
     """
 
     def __init__(self, root: int, manifest: Manifest, *, overwrite: bool) -> None:
         self._entries = manifest.entries
+        self._devices = manifest.devices
+        self._dry_run = manifest.options.dry_run
         self._overwrite = overwrite
         self._open = {TOP: root}
         self._original_modes: dict[int, int] = {}  # of the folders that we have granted ourselves access to
@@ -30,8 +36,8 @@ class OutputTree:
             entry = self._entries[index]
             parent = self.folder(entry.parent)
             self._close_below(entry.parent)
-            if os.stat(entry.name, dir_fd=parent, follow_symlinks=False).st_mode & _ENTER != _ENTER:
-                self.grant_access(index)
+            if not os.access(entry.name, os.R_OK | os.X_OK, dir_fd=parent):
+                self._grant_access(index)
             self._open[index] = os.open(entry.name, FOLDER_FLAGS, dir_fd=parent)
         return self._open[index]
 
@@ -39,15 +45,78 @@ class OutputTree:
         """Whatever has the entry's name now."""
         entry = self._entries[index]
         try:
-            return os.stat(entry.name, dir_fd=self.folder(entry.parent), follow_symlinks=False)
+            folder = self._open.get(entry.parent) or self.folder(entry.parent)
+            return os.stat(entry.name, dir_fd=folder, follow_symlinks=False)
         except OSError as error:
             if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
                 return None
             raise
 
-    def is_same_symlink(self, index: int) -> bool:
+    def require_existing(self, index: int) -> os.stat_result:
+        """What has the entry's name, which must be of the entry's kind."""
+        found = self.existing(index)
+        if not found or stat.S_IFMT(found.st_mode) != stat.S_IFMT(self._entries[index].mode):
+            raise OSError("it was changed here during the transfer")
+        return found
+
+    def is_same_node(self, index: int, found: os.stat_result) -> bool:
+        """For a symlink or a special file, where `found` is of the same kind."""
         entry = self._entries[index]
-        return os.readlink(entry.name, dir_fd=self.folder(entry.parent)) == entry.target
+        if entry.target:
+            return os.readlink(entry.name, dir_fd=self.folder(entry.parent)) == entry.target
+        return found.st_rdev == self._devices.get(index, found.st_rdev)
+
+    def is_empty_folder(self, index: int) -> bool:
+        """And so one that can be removed, which a mount point cannot."""
+        entry = self._entries[index]
+        with suppress(OSError):
+            parent = self.folder(entry.parent)
+            with closing(os.open(entry.name, FOLDER_FLAGS, dir_fd=parent)) as folder:
+                return not os.listdir(folder) and Volume.of(folder) == Volume.of(parent)
+        return False
+
+    def is_readable(self, index: int) -> bool:
+        with suppress(OSError), self.opened(index):
+            return True
+        return False
+
+    def read(self, index: int, offset: int, length: int) -> bytes:
+        """It does not ask whether the name is still a file's: the caller checks the bytes."""
+        entry = self._entries[index]
+        folder = self._open.get(entry.parent) or self.folder(entry.parent)
+        try:
+            descriptor = os.open(entry.name, _READ_FLAGS, dir_fd=folder)
+        except PermissionError:
+            with self.opened(index) as descriptor:
+                return os.pread(descriptor, length, offset)
+        try:
+            return os.pread(descriptor, length, offset)
+        finally:
+            os.close(descriptor)
+
+    def has_bytes(self, index: int, other: int, heartbeat: Callable[[], None]) -> bool:
+        """Whether an existing file equals one that has just been opened."""
+        with self.opened(index) as descriptor:
+            while (chunk := os.read(other, CHUNK_BYTES)) == os.read(descriptor, CHUNK_BYTES):
+                if not chunk:
+                    return True
+                heartbeat()
+        return False
+
+    @contextmanager
+    def node(self, index: int, found: os.stat_result) -> Iterator[Node]:
+        """A file or a folder is opened if it can be, so that nothing can take its name meanwhile."""
+        entry = self._entries[index]
+        folder = self.folder(entry.parent)
+        descriptor = None
+        if stat.S_ISREG(found.st_mode) or stat.S_ISDIR(found.st_mode):
+            with suppress(PermissionError):
+                descriptor = os.open(entry.name, _READ_FLAGS, dir_fd=folder)
+        if descriptor is None:
+            yield Node(folder, entry.name)
+        else:
+            with closing(descriptor):
+                yield Node(descriptor)
 
     def opened(self, index: int) -> AbstractContextManager[int]:
         """Opens an existing file for reading, even one of ours whose mode forbids that."""
@@ -56,7 +125,7 @@ class OutputTree:
             return open_regular(entry.name, os.O_RDONLY, self.folder(entry.parent))
         except PermissionError:
             status = self.existing(index)
-            if not (status and status.st_nlink == 1 and self.may_chmod(index, status)):
+            if self._dry_run or not (status and status.st_nlink == 1 and self.may_chmod(index, status)):
                 raise
             self._chmod(index, status.st_mode | stat.S_IRUSR)
             try:
@@ -70,26 +139,35 @@ class OutputTree:
         ours = status.st_uid == os.geteuid() and stat.S_IFMT(status.st_mode) == stat.S_IFMT(mode)
         return ours and (self._overwrite or status.st_mode & PERMISSIONS == mode & PERMISSIONS)
 
-    def grant_access(self, index: int) -> bool:
-        """Gives us full access to a folder until `close`, and says whether that changed anything."""
-        status = None if index == TOP else self.existing(index)
-        if not status or status.st_mode & stat.S_IRWXU == stat.S_IRWXU or not self.may_chmod(index, status):
-            return False
-        self._chmod(index, status.st_mode | stat.S_IRWXU)
-        self._original_modes.setdefault(index, status.st_mode)
-        return True
+    def make_writable(self, index: int) -> None:
+        """Unlocks a folder until `restore_modes`, if that is needed and allowed."""
+        if not os.access(".", os.W_OK, dir_fd=self.folder(index)):
+            self._grant_access(index)
+
+    def original_mode(self, index: int, found: os.stat_result) -> int:
+        """A folder's mode, as it would be had we not unlocked it."""
+        return self._original_modes.get(index, found.st_mode)
 
     def keep_mode(self, index: int) -> None:
-        """The caller is setting this folder's final mode, so `close` must not restore the old one."""
+        """The caller has set this folder's final mode, so the old one must not be restored."""
         self._original_modes.pop(index, None)
 
-    def close(self) -> None:
+    def restore_modes(self) -> None:
         # Restore the deepest first. Reaching one may need access to its parents again, which then follow.
         while self._original_modes:
             for index in sorted(self._original_modes, reverse=True):
                 with suppress(OSError):
                     self._chmod(index, self._original_modes.pop(index))
+        self.close_folders()
+
+    def close_folders(self) -> None:
         self._close_below(TOP)
+
+    def _grant_access(self, index: int) -> None:
+        status = None if index == TOP or self._dry_run else self.existing(index)
+        if status and status.st_mode & stat.S_IRWXU != stat.S_IRWXU and self.may_chmod(index, status):
+            self._chmod(index, status.st_mode | stat.S_IRWXU)
+            self._original_modes.setdefault(index, status.st_mode)
 
     def _close_below(self, index: int) -> None:
         while (deepest := next(reversed(self._open))) != index:
@@ -97,10 +175,19 @@ class OutputTree:
 
     def _chmod(self, index: int, mode: int) -> None:
         entry = self._entries[index]
-        try:
-            os.chmod(entry.name, stat.S_IMODE(mode), dir_fd=self.folder(entry.parent), follow_symlinks=False)
-        except (NotImplementedError, ValueError):  # it is a symlink by now, or the system cannot tell
-            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES)) from None
+        Node(self.folder(entry.parent), entry.name).chmod(stat.S_IMODE(mode))
+
+
+def list_folder(folder: int) -> list[bytes]:
+    names = os.listdir(folder)
+    return os.fsencode("/".join(names)).split(b"/") if names else []  # far quicker than a name at a time
+
+
+def write_error(folder: int) -> int:
+    """The error that making or removing a name in a folder would give, or 0."""
+    if os.access(".", os.W_OK | os.X_OK, dir_fd=folder):
+        return 0
+    return errno.EROFS if os.fstatvfs(folder).f_flag & os.ST_RDONLY else errno.EACCES
 
 
 def open_descriptor(name: bytes, flags: int, folder: int) -> int:

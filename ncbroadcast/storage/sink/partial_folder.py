@@ -13,16 +13,19 @@ import hashlib
 import os
 import re
 import shutil
+import stat
 import time
 from contextlib import suppress
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, Manifest
+from ncbroadcast.storage.descriptors import closing
+from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, TOP, Manifest
+from ncbroadcast.storage.sink.node import DEFAULT_ACL
 from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, open_regular
+from ncbroadcast.storage.volumes import Volume
 
-LOCAL_OWNER = "local"  # of every partial folder on a file system that no other host has
-
+_LOCAL_OWNER = "local"  # of every partial folder on a file system that no other host has
 _PREFIX = os.fsdecode(RESERVED_PREFIX) + "v2-"
 _V1_PREFIX = os.fsdecode(RESERVED_PREFIX) + "v1-"
 _STAGED_NAME = re.compile("[0-9a-f]{32}")
@@ -31,25 +34,64 @@ _ALTERNATIVES = 64  # for the same files arriving more than once at a time
 _CLAIM = b"claim"
 
 
-def staged_name(manifest: Manifest, index: int) -> str:
-    return hashlib.sha256(manifest.path(index)).hexdigest()[:32]
+class StagedNames(dict[int, bytes]):
+    """The name of each entry's file in a partial folder, worked out when it is first asked for."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self._manifest = manifest
+        self._prefixes = {TOP: b""}  # by folder
+
+    def __missing__(self, index: int) -> bytes:
+        entry = self._manifest.entries[index]
+        if entry.parent not in self._prefixes:
+            self._prefixes[entry.parent] = self._manifest.path(entry.parent) + b"/"
+        path = self._prefixes[entry.parent] + entry.name
+        name = self[index] = hashlib.sha256(path).hexdigest()[:32].encode()
+        return name
 
 
 def is_staged_name(name: str) -> bool:
     return bool(_STAGED_NAME.fullmatch(name))
 
 
+def may_be_in_use(parent: int, name: bytes) -> bool:
+    """On a share, we cannot tell that it is not."""
+    try:
+        with closing(os.open(name, FOLDER_FLAGS, dir_fd=parent)) as folder:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return not Volume.of(folder).is_local()
+    except OSError:
+        return True
+
+
+def resumable_bytes(parent: int, manifest: Manifest, owner: str) -> int:
+    """The disk space in the partial folder that a transfer would resume. It only reads."""
+    name = f"{_stem(manifest)}.{_owner_in(parent, owner)}"
+    with suppress(OSError), closing(os.open(name, FOLDER_FLAGS, dir_fd=parent)) as folder:
+        staged = filter(is_staged_name, os.listdir(folder))
+        return sum(512 * os.stat(each, dir_fd=folder, follow_symlinks=False).st_blocks for each in staged)
+    return 0
+
+
+def _stem(manifest: Manifest) -> str:
+    stream_mark = b"/" if manifest.streamed else b""
+    return _PREFIX + hashlib.sha256(stream_mark + manifest.entries[0].name).hexdigest()[:16]
+
+
+def _owner_in(parent: int, owner: str) -> str:
+    return _LOCAL_OWNER if Volume.of(parent).is_local() else owner
+
+
 class PartialFolder:
     """Claims a hidden folder in `parent` for a transfer's unfinished files, and prunes stale ones."""
 
     def __init__(self, parent: int, manifest: Manifest, owner: str) -> None:
-        self._owner = owner
+        self.new_files_owner = 0, 0  # the user and group, as this file system sees us
+        self._owner = _owner_in(parent, owner)
         self._token = os.urandom(8)
         self._parent = os.dup(parent)
-        stream_mark = b"/" if manifest.streamed else b""
-        key = hashlib.sha256(stream_mark + manifest.entries[0].name).hexdigest()[:16]
         try:
-            self._name, self.descriptor = self._claim(_PREFIX + key)
+            self._name, self.descriptor = self._claim(_stem(manifest))
         except BaseException:
             os.close(self._parent)
             raise
@@ -77,8 +119,24 @@ class PartialFolder:
                 os.mkdir(name, 0o700, dir_fd=self._parent)
             if (folder := self._lock(name)) is not None:
                 self._write_token(name, folder)
-                return name, folder
+                if self._make_private(folder):
+                    return name, folder
+                os.close(folder)
         raise TransferError(Status.REFUSED, "too many receivers are writing these files into one folder")
+
+    def _make_private(self, folder: int) -> bool:
+        """False if it is another user's, who could reach a staged file. It must also hand down no ACL."""
+        status = os.fstat(folder)
+        if status.st_uid != self.new_files_owner[0]:
+            with suppress(OSError):
+                os.unlink(_CLAIM, dir_fd=folder)
+            return False
+        with suppress(OSError):
+            if status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+                os.chmod(folder, status.st_mode & stat.S_ISGID | stat.S_IRWXU)
+        with suppress(OSError):
+            os.removexattr(folder, DEFAULT_ACL)
+        return True
 
     def _migrate(self, manifest: Manifest) -> None:
         """Moves in the files of format 1. Of several hosts, only one can rename each."""
@@ -91,7 +149,7 @@ class PartialFolder:
                 with suppress(OSError):
                     for file in os.listdir(folder):
                         if file.isdecimal() and int(file) < len(entries):
-                            staged = staged_name(manifest, int(file))
+                            staged = StagedNames(manifest)[int(file)]
                             os.rename(file, staged, src_dir_fd=folder, dst_dir_fd=self.descriptor)
                     shutil.rmtree(name, dir_fd=self._parent)
                 os.close(folder)
@@ -103,6 +161,8 @@ class PartialFolder:
                 os.unlink(_CLAIM, dir_fd=folder)
             with open_regular(_CLAIM, os.O_WRONLY | os.O_CREAT, folder) as claim:
                 os.write(claim, self._token)  # this also renews the folder's age, by which it is pruned
+                status = os.fstat(claim)
+                self.new_files_owner = status.st_uid, status.st_gid
         except OSError:
             with suppress(OSError):
                 os.unlink(_CLAIM, dir_fd=folder)

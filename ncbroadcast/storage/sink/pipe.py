@@ -12,7 +12,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.descriptors import wait_until_ready
 from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.format.changes import ChangeList, Difference
-from ncbroadcast.storage.format.manifest import require_one_file
+from ncbroadcast.storage.sink.one_file import require_one_file
 from ncbroadcast.storage.volumes import sync_if_possible
 
 _WRITE_BEHIND_BYTES = 16 << 20  # into a file, start writeback this often, to keep the last sync short
@@ -37,11 +37,14 @@ class PipeSink:
             self._descriptor = stream.fileno()
 
     def prepare(self, manifest: bytes, size: int | None, annex: bytes = b"", quick: bool = False) -> Ranges:
-        require_one_file(manifest, size, "a pipe: receive into a folder, or send a tar")
-        return Ranges()
+        listed = require_one_file(manifest, size, "a pipe", "receive into a folder, or send a tar")
+        self.dry_run = listed.options.dry_run
+        if self.dry_run:
+            self.unneeded = Ranges([(0, size or 0)])
+        return Ranges(self.unneeded)
 
     def adopt(self, offset: int, length: int, is_right: Callable[[bytearray], bool]) -> bool:
-        return False
+        return self.dry_run
 
     def basis_files(self, offset: int, length: int) -> list[BasisFile]:
         return []
@@ -50,6 +53,8 @@ class PipeSink:
         self.write(offset, memoryview(bytes(length)))
 
     def write(self, offset: int, data: memoryview) -> None:
+        if self.dry_run:
+            return
         writeback_due = (offset + len(data)) // _WRITE_BEHIND_BYTES > offset // _WRITE_BEHIND_BYTES
         with failing_to("write the stream"):
             while data:
@@ -63,7 +68,7 @@ class PipeSink:
 
     def commit(self) -> tuple[str, ...]:
         """Behind the stream may be a file or a disk, where a write fails only when it is synced."""
-        if self._descriptor is not None:
+        if self._descriptor is not None and not self.dry_run:
             with failing_to("sync the output"):
                 sync_if_possible(self._descriptor)
         return ()

@@ -1,228 +1,207 @@
-"""Moves verified files from staging to their names, one atomic step each."""
+"""Applies a comparison: moves verified files from staging to their names, one atomic step each."""
 
 import os
 import stat
-from collections import Counter
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from itertools import zip_longest
+from itertools import compress
 
-from ncbroadcast.platform.filesystems import sync_file_system
+from ncbroadcast.platform.filesystems import rename_without_replacing, sync_file_system
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.failures import failing_to
-from ncbroadcast.storage.fingerprint import fingerprint
 from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Entry
-from ncbroadcast.storage.holes import CHUNK_BYTES
 from ncbroadcast.storage.sink import omissions
+from ncbroadcast.storage.sink.attribute_rules import ABSENT, CONTENT, KEPT
+from ncbroadcast.storage.sink.comparison import Comparison
+from ncbroadcast.storage.sink.deletions import Deletions
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
-from ncbroadcast.storage.sink.name_checks import CollisionCheck
+from ncbroadcast.storage.sink.node import Node
 from ncbroadcast.storage.sink.omissions import Cause
-from ncbroadcast.storage.sink.output_tree import open_regular
-from ncbroadcast.storage.volumes import sync_if_possible, where_supported
+from ncbroadcast.storage.sink.staging import Staging
+from ncbroadcast.storage.sink.stamping import Stamper
+from ncbroadcast.storage.volumes import sync_if_possible
 
-_FOLDER_POLICY = stat.S_ISGID | stat.S_ISVTX  # bits that the folder's administrator set, or that it inherited
+_NEW = ABSENT | CONTENT
 
 
 class Publisher:
-    """Places every entry. Without `overwrite`, nothing that exists is changed, not even its mode or time."""
+    """Places all that it can, and adds the rest to the omitted. It deletes only if nothing has failed."""
 
-    def __init__(self, plan: FolderPlan) -> None:
-        self.changed = False  # whether anything has been placed
+    def __init__(
+        self, plan: FolderPlan, comparison: Comparison, deletions: Deletions, stamper: Stamper
+    ) -> None:
+        self.applied = bytearray(len(plan.manifest.entries))  # the differences, as they are dealt with
         self._plan = plan
         self._tree = plan.tree
         self._entries = plan.manifest.entries
-        self._collisions = CollisionCheck(plan.tree)
-        self._folders_to_update: set[int] = set()  # those whose mode and time we set
-        self._existing_links = Counter(  # for each original, its hard links that are in place already
-            original
-            for link, original in plan.links.items()
-            if link in plan.fingerprints and plan.fingerprints[link] == plan.fingerprints.get(original)
-        )
+        self._omitted = plan.omitted
+        self._comparison = comparison
+        self._deletions = deletions
+        self._stamper = stamper
+        self._writable: set[int] = set()  # the folders that we have made sure of
 
-    def publish(self, unchanged: set[int]) -> None:
-        """Places all that it can, and adds the rest to the omitted. `unchanged` are there already."""
-        omitted = self._plan.omitted
-        for index, entry in enumerate(self._entries):
-            if not omitted.covers(index):
-                with omitted.omitting_on_error(index, "create"):
-                    if cause := self._place_with_access(index, entry, index in unchanged):
-                        omitted.add(index, cause)
-            self._plan.heartbeat()
+    def publish(self) -> None:
+        differences = self._comparison.differences
+        waiting = self._comparison.waiting
+        self._apply_all(
+            [index for index in compress(range(len(differences)), differences) if index not in waiting]
+        )
+        self._sync_files_in_place()
         with failing_to("finish the folders"), ExitStack() as stack:
             # syncfs reports failures since its descriptor was opened, so keep these past the stagings' close.
-            roots = (each.folder for each in self._plan.stagings.values() if each.uses_syncfs)
+            roots = (each.folder for each in self._plan.area.stagings.values() if each.uses_syncfs)
             volumes = [stack.enter_context(closing(os.dup(root))) for root in roots]
-            self._finish_folders()
-            for volume in volumes:
-                sync_file_system(volume)
+            if self._deletions:
+                self._finish_folders(volumes)  # all else must be in place, and on the disk
+                self._delete()
+            self._remove_partial_folders()
+            self._finish_folders(volumes)
 
-    def _place_with_access(self, index: int, entry: Entry, unchanged: bool) -> Cause | None:
-        try:
-            return self._place(index, entry, unchanged)
-        except PermissionError:
-            if not self._tree.grant_access(entry.parent):
-                raise
-        return self._place(index, entry, unchanged)
+    def _delete(self) -> None:
+        if self._omitted.any_failed:
+            self._comparison.omit_waiting()
+            return
+        self._deletions.remove_all()
+        self._writable.clear()
+        self._apply_all(sorted(self._comparison.waiting))
 
-    def _place(self, index: int, entry: Entry, unchanged: bool) -> Cause | None:
-        found = self._tree.existing(index)
-        if found and self._collisions.collides(entry, self._placed_lookalikes(index)):
-            return omissions.COLLIDES
+    def _apply_all(self, indices: list[int]) -> None:
+        omitted, differences = self._omitted, self._comparison.differences
+        for index in indices:
+            self._plan.heartbeat()
+            if omitted.entries and omitted.covers(index):
+                continue
+            try:
+                try:
+                    self._apply(index, differences[index])
+                except FileExistsError:
+                    self._apply(index, self._comparison.reconsider(index))
+            except OSError as error:
+                omitted.add_error(index, "create" if differences[index] & _NEW else "update", error)
+
+    def _apply(self, index: int, bits: int) -> None:
+        entry = self._entries[index]
+        if bits & _NEW:
+            if cause := self._place(index, entry, replacing=not bits & ABSENT):
+                self._omitted.add(index, cause)
+                return
+        elif bits and not bits & KEPT and not stat.S_ISDIR(entry.mode):
+            found = self._tree.require_existing(index)
+            with self._tree.node(index, found) as node:
+                bits = self._unless_refused(index, bits, self._stamper.adjust(index, node, found.st_mode))
+        self.applied[index] = bits
+
+    def _unless_refused(self, index: int, bits: int, refusal: Cause | None) -> int:
+        """The differences to report, after an attempt to change the attributes of what is in place."""
+        if refusal and self._plan.options.archive:
+            self._omitted.report(index, refusal)
+        return self._plan.rules.as_kept(bits) if refusal and bits and not bits & _NEW else bits
+
+    def _place(self, index: int, entry: Entry, *, replacing: bool) -> Cause | None:
+        if entry.parent not in self._writable:
+            self._tree.make_writable(entry.parent)
+            self._writable.add(entry.parent)
         if stat.S_ISDIR(entry.mode):
-            return self._place_folder(index, entry, found)
-        if index in self._plan.links:
-            return self._place_link(index, entry, found)
-        if found and (unchanged or self._is_same(index, entry, found)):
-            self._keep(index, entry, found)
+            self._make_folder(entry, replacing)
             return None
-        if unchanged:
-            raise FileNotFoundError("it was removed here during the transfer")
-        if found and stat.S_ISDIR(found.st_mode):
-            return omissions.FOLDER_IN_THE_WAY
-        if found and not self._plan.overwrite:
-            return omissions.DIFFERENT if self._is_readable(index, found) else omissions.UNREADABLE
-        return self._move_in(index, entry)
+        staging = self._plan.area.staging(entry.parent)
+        if index in self._comparison.originals:
+            if cause := self._stage_link(index, staging):
+                return cause
+        elif not stat.S_ISREG(entry.mode) and (cause := self._stage_node(index, entry, staging)):
+            return cause
+        staged, parent = staging.name_of(index), self._tree.folder(entry.parent)
+        if not replacing:
+            rename_without_replacing(staging.folder, staged, parent, entry.name)
+            return None
+        try:
+            os.rename(staged, entry.name, src_dir_fd=staging.folder, dst_dir_fd=parent)
+        except IsADirectoryError:
+            os.rmdir(entry.name, dir_fd=parent)
+            os.rename(staged, entry.name, src_dir_fd=staging.folder, dst_dir_fd=parent)
+        return None
 
-    def _place_link(self, index: int, entry: Entry, found: os.stat_result | None) -> Cause | None:
-        original = self._plan.links[index]
-        staging = self._plan.staging(index)
-        if original in self._plan.omitted or not (placed := self._tree.existing(original)):
+    def _make_folder(self, entry: Entry, replacing: bool) -> None:
+        parent = self._tree.folder(entry.parent)
+        if replacing:
+            with suppress(FileNotFoundError, IsADirectoryError):  # another host may share the folder
+                os.unlink(entry.name, dir_fd=parent)
+        # In an archive, its rights are for an owner and a group that it does not have yet.
+        mode = 0 if self._plan.options.archive else entry.mode & PERMISSIONS
+        os.mkdir(entry.name, mode | stat.S_IRWXU, dir_fd=parent)
+
+    def _stage_link(self, index: int, staging: Staging) -> Cause | None:
+        original = self._comparison.originals[index]
+        if original in self._omitted or not (placed := self._tree.existing(original)):
             return omissions.NO_ORIGINAL
-        if found and placed.st_nlink > 1 and fingerprint(found) == fingerprint(placed):
-            return None
-        if found and stat.S_ISDIR(found.st_mode):
-            return omissions.FOLDER_IN_THE_WAY
+        self._stamper.stamp_link(index, placed)
         staging.discard(index)
         parent, name, *_ = self._entries[original]
         folders = {"src_dir_fd": self._tree.folder(parent), "dst_dir_fd": staging.folder}
         os.link(name, staging.name_of(index), **folders, follow_symlinks=False)
-        return self._move_in(index, entry)
-
-    def _placed_lookalikes(self, index: int) -> list[bytes]:
-        earlier = self._plan.lookalikes.get(index, ())
-        return [self._entries[each].name for each in earlier if each not in self._plan.omitted]
-
-    def _place_folder(self, index: int, entry: Entry, found: os.stat_result | None) -> Cause | None:
-        if found and stat.S_ISDIR(found.st_mode):
-            if self._plan.overwrite:
-                self._folders_to_update.add(index)
-            return None
-        if found and not self._plan.overwrite:
-            return omissions.DIFFERENT
-        parent = self._tree.folder(entry.parent)
-        if found:
-            with suppress(FileNotFoundError, IsADirectoryError):  # another receiver may share the folder
-                os.unlink(entry.name, dir_fd=parent)
-        self.changed = True
-        try:
-            os.mkdir(entry.name, entry.mode & PERMISSIONS | stat.S_IRWXU, dir_fd=parent)
-        except FileExistsError:  # another receiver that shares the folder was quicker
-            found = self._tree.existing(index)
-            if not (found and stat.S_ISDIR(found.st_mode)):
-                return omissions.DIFFERENT
-        self._folders_to_update.add(index)
         return None
 
-    def _move_in(self, index: int, entry: Entry) -> Cause | None:
-        staged = self._plan.staging(index).name_of(index)
-        staging = self._plan.staging(index).folder
-        self.changed = True
-        parent = self._tree.folder(entry.parent)
-        if stat.S_ISLNK(entry.mode):
-            with suppress(FileNotFoundError):
-                os.unlink(staged, dir_fd=staging)
-            os.symlink(entry.target, staged, dir_fd=staging)
-            with where_supported():
-                os.utime(staged, ns=(entry.mtime_ns, entry.mtime_ns), dir_fd=staging, follow_symlinks=False)
-        if not self._plan.overwrite:
-            try:  # unlike a rename, a link cannot replace what has appeared since we looked
-                os.link(staged, entry.name, src_dir_fd=staging, dst_dir_fd=parent, follow_symlinks=False)
-            except FileExistsError:
-                found = self._tree.existing(index)
-                return None if found and self._is_same(index, entry, found) else omissions.DIFFERENT
-            except OSError:
-                pass  # this file system has no hard links
-            else:
-                os.unlink(staged, dir_fd=staging)
-                return None
-        os.rename(staged, entry.name, src_dir_fd=staging, dst_dir_fd=parent)
-        return None
+    def _stage_node(self, index: int, entry: Entry, staging: Staging) -> Cause | None:
+        """For a symlink, a device, a pipe or a socket."""
+        staging.discard(index)
+        name = staging.name_of(index)
+        if entry.target:
+            os.symlink(entry.target, name, dir_fd=staging.folder)
+        else:
+            device = self._plan.manifest.devices.get(index, 0)
+            try:
+                os.mknod(name, stat.S_IFMT(entry.mode), device, dir_fd=staging.folder)
+            except PermissionError:
+                return omissions.NEEDS_ROOT
+        return self._stamper.stamp_new(index, Node(staging.folder, name))
 
-    def _is_same(self, index: int, entry: Entry, found: os.stat_result) -> bool:
-        """Whether what is there equals what we staged, as when another host on a share has just placed it."""
-        if stat.S_IFMT(found.st_mode) != stat.S_IFMT(entry.mode):
-            return False
-        if stat.S_ISLNK(entry.mode):
-            return self._tree.is_same_symlink(index)
+    def _sync_files_in_place(self) -> None:
+        """Whoever wrote them may not have. Where syncfs is used, it does this too."""
         plan = self._plan
-        staging = plan.staging(index)
-        if plan.overwrite and fingerprint(found) == plan.fingerprints.get(index):
-            return False  # replacing it is quicker than comparing
-        if found.st_size != (plan.staged_length(index) if plan.manifest.streamed else entry.size):
-            return False
-        with (
-            suppress(OSError),
-            open_regular(staging.name_of(index), os.O_RDONLY, staging.folder) as ours,
-            self._tree.opened(index) as theirs,
-        ):
-            return all(a == b for a, b in zip_longest(self._chunks(ours), self._chunks(theirs)))
-        return False
-
-    def _chunks(self, descriptor: int) -> Iterator[bytes]:
-        while chunk := os.read(descriptor, CHUNK_BYTES):
-            self._plan.heartbeat()
-            yield chunk
-
-    def _is_readable(self, index: int, found: os.stat_result) -> bool:
-        with suppress(PermissionError):
-            if stat.S_ISREG(found.st_mode):
-                with self._tree.opened(index):
-                    pass
-            return True
-        return False
-
-    def _keep(self, index: int, entry: Entry, found: os.stat_result) -> None:
-        """Leaves a file that is right in place, and syncs it, since whoever wrote it may not have."""
-        if not stat.S_ISREG(entry.mode):
+        if all(map(plan.area.uses_syncfs, plan.area.volumes)):
             return
-        if index not in self._plan.protected:
-            self._plan.staging(index).discard(index)
-        # Other hard links may lie outside the output folder, so its mode and time are then not ours.
-        only_ours = found.st_nlink == 1 + self._existing_links[index]
-        may_update = self._plan.overwrite and only_ours and index not in self._plan.protected
-        with suppress(PermissionError), self._tree.opened(index) as descriptor:
-            if may_update:
-                set_mode_and_time(descriptor, entry)
-            if not self._plan.uses_syncfs(entry.parent):
-                _sync(descriptor)
+        for index, entry in enumerate(self._entries):
+            bits = self.applied[index]
+            is_skipped = bits & _NEW or index in self._omitted or (index in plan.trusted and not bits)
+            if stat.S_ISREG(entry.mode) and not is_skipped and not plan.area.uses_syncfs(entry.parent):
+                try:
+                    with suppress(PermissionError), self._tree.opened(index) as descriptor:
+                        _sync(descriptor)
+                except OSError as error:
+                    self._omitted.add_error(index, "sync", error)
+                plan.heartbeat()
 
-    def _finish_folders(self) -> None:
+    def _remove_partial_folders(self) -> None:
+        """Before the folders that they are in get their times and modes."""
+        for root in self._plan.area.stagings:
+            with suppress(OSError):
+                self._tree.make_writable(root)
+        self._plan.area.close(keep=bool(self._omitted.entries) and not self._plan.manifest.streamed)
+
+    def _finish_folders(self, volumes: list[int]) -> None:
         plan = self._plan
-        folders = (index for index, entry in enumerate(self._entries) if stat.S_ISDIR(entry.mode))
-        placed = [index for index in folders if index not in plan.omitted]
-        for staging in plan.stagings.values():  # before its folder gets its time and mode
-            staging.close(keep=bool(plan.omitted) and not plan.manifest.streamed)
-        for index in reversed((TOP, *placed)):  # deepest first, since filling a folder changes its time
+        folders = [index for index in plan.area.volumes if index not in self._omitted]
+        for index in reversed(folders):  # deepest first, since a folder's mode may shut us out
             with suppress(PermissionError):  # one that we cannot enter has nothing of ours in it
                 folder = self._tree.folder(index)
-                if index in self._folders_to_update:
-                    self._tree.keep_mode(index)
-                    set_mode_and_time(folder, self._entries[index])
-                if not plan.uses_syncfs(index):
+                if index != TOP:
+                    self._finish_folder(index, Node(folder))
+                if not plan.area.uses_syncfs(index):
                     _sync(folder)
             plan.heartbeat()
+        self._tree.restore_modes()
+        for volume in volumes:
+            sync_file_system(volume)
 
-
-def set_mode_and_time(descriptor: int, entry: Entry) -> None:
-    """Changes only what differs: on a share, the sender may be watching this very file for changes."""
-    status = os.fstat(descriptor)
-    mode = entry.mode & PERMISSIONS | (status.st_mode & _FOLDER_POLICY if stat.S_ISDIR(entry.mode) else 0)
-    if stat.S_IMODE(status.st_mode) != mode:
-        with where_supported():
-            os.fchmod(descriptor, mode)
-    if status.st_mtime_ns != entry.mtime_ns:
-        with where_supported():
-            os.utime(descriptor, ns=(entry.mtime_ns, entry.mtime_ns))
+    def _finish_folder(self, index: int, node: Node) -> None:
+        bits = self.applied[index]
+        if bits & _NEW or (self._plan.overwrite and not bits & KEPT):
+            mode = self._tree.original_mode(index, node.status())
+            refusal = self._stamper.adjust(index, node, mode)
+            if not refusal:
+                self._tree.keep_mode(index)
+            self.applied[index] = self._unless_refused(index, bits, refusal)
+        elif self._plan.sets_folder_times and not self._stamper.set_time(index, node):
+            self.applied[index] = self._unless_refused(index, bits, omissions.NOT_OURS)
 
 
 def _sync(descriptor: int) -> None:

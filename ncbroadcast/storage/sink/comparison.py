@@ -1,0 +1,208 @@
+"""Says how each entry differs from what has its name, once all the bytes are known. It writes nothing."""
+
+import os
+import stat
+from contextlib import suppress
+
+from ncbroadcast.storage.fingerprint import Inode, file_fingerprint, inode_of
+from ncbroadcast.storage.format.manifest import TOP, Entry
+from ncbroadcast.storage.sink import omissions
+from ncbroadcast.storage.sink.attribute_rules import ABSENT, CONTENT, KEPT, TIME, is_same_time
+from ncbroadcast.storage.sink.content import FolderContent
+from ncbroadcast.storage.sink.deletions import Deletions
+from ncbroadcast.storage.sink.folder_plan import FolderPlan
+from ncbroadcast.storage.sink.name_checks import CollisionCheck
+from ncbroadcast.storage.sink.omissions import Cause
+
+
+class Comparison:
+    """A dry run reports its `differences`, and a real run applies them.
+
+    It looks at every entry afresh, since the folder may have changed while the data came.
+    """
+
+    def __init__(self, plan: FolderPlan, content: FolderContent, deletions: Deletions) -> None:
+        self.differences = bytearray(len(plan.manifest.entries))
+        self.originals = dict(plan.links)  # for each entry that is to be made as a hard link
+        self.waiting: set[int] = set()  # the entries that can be placed only once something is deleted
+        self._plan = plan
+        self._content = content
+        self._deletions = deletions
+        self._entries = plan.manifest.entries
+        self._collisions = CollisionCheck(plan.tree)
+        self._folders = {TOP}  # those that are here
+        self._touched: set[int] = set()  # the files in place whose metadata has changed since the plan
+        self._linked_to = set(plan.annex.links.values())
+        self._inodes: dict[int, Inode] = {}  # of those of them that stay
+        self._holders: dict[Inode, int] = {}  # for each hard-linked file that stays, the entry that it is
+        self._compare_all()
+        content.confirm_in_place(self._touched)
+
+    def reconsider(self, index: int) -> int:
+        """For an entry whose name has been taken since: by another entry of ours, or by another host."""
+        entry = self._entries[index]
+        self._folders.add(entry.parent)
+        self._record(index, self._compare(index, entry, placing=True))
+        return self.differences[index]
+
+    def omit_waiting(self) -> None:
+        """Nothing will be deleted after all."""
+        for index in self.waiting:
+            self._record(index, omissions.STILL_IN_THE_WAY)
+
+    def _compare_all(self) -> None:
+        plan, omitted = self._plan, self._plan.omitted
+        for index, entry in enumerate(self._entries):
+            plan.heartbeat()
+            if omitted.entries and omitted.covers(index):
+                continue
+            try:
+                if outcome := self._compare(index, entry):
+                    self._record(index, outcome)
+            except OSError as error:
+                omitted.add_error(index, "look at", error)
+
+    def _record(self, index: int, outcome: int | Cause) -> None:
+        plan = self._plan
+        if isinstance(outcome, int) and outcome and not outcome & KEPT and plan.options.dry_run:
+            outcome = self._foresee(index, outcome)
+        if isinstance(outcome, Cause):
+            plan.omitted.add(index, outcome)
+            self.differences[index] = 0
+            return
+        self.differences[index] = outcome
+        if self._deletions.must_wait(index) or self.originals.get(index) in self.waiting:
+            self.waiting.add(index)
+        if outcome & KEPT and plan.options.archive:
+            plan.omitted.report(index, omissions.NOT_OURS if plan.overwrite else omissions.ATTRIBUTES_KEPT)
+
+    def _foresee(self, index: int, bits: int) -> int | Cause:
+        """What a real run would make of these differences."""
+        cause = self._plan.rules.foreseen_failure(index, bits)
+        if not cause:
+            return bits
+        is_new = bits & (ABSENT | CONTENT)
+        if is_new and not stat.S_ISDIR(self._entries[index].mode):
+            return cause
+        self._plan.omitted.report(index, cause)
+        return bits if is_new else bits | KEPT
+
+    def _compare(self, index: int, entry: Entry, *, placing: bool = False) -> int | Cause:
+        plan = self._plan
+        found = plan.tree.existing(index) if entry.parent in self._folders else None
+        if found is None:
+            if index in plan.in_place:
+                raise self._content.changed_here(index)
+            return self._absent(index) if index in plan.annex.links else ABSENT
+        lookalikes = self._lookalikes_here(index, placing) if index in plan.lookalikes else ()
+        if self._collisions.collides(entry, lookalikes):
+            return omissions.COLLIDES
+        if index in plan.in_place:
+            return self._compare_in_place(index, entry, found)
+        if stat.S_IFMT(found.st_mode) != stat.S_IFMT(entry.mode):
+            return self._replace(index, found)
+        if stat.S_ISDIR(entry.mode):
+            return self._compare_folder(index, found)
+        if index in plan.links:
+            return self._compare_link(index, entry, found)
+        is_file = stat.S_ISREG(entry.mode)
+        is_same = (
+            self._content.has_bytes_of(index, found) if is_file else plan.tree.is_same_node(index, found)
+        )
+        if is_same and (self._holds(index, found) or index in plan.protected or not plan.overwrite):
+            return self._keep(index, found)
+        return self._replace(index, found)
+
+    def _lookalikes_here(self, index: int, placing: bool) -> list[bytes]:
+        earlier = (each for each in self._plan.lookalikes[index] if each not in self._plan.omitted)
+        return [self._entries[each].name for each in earlier if placing or self.differences[each] != ABSENT]
+
+    def _absent(self, link: int) -> int | Cause:
+        plan = self._plan
+        original = plan.annex.links[link]
+        if original in plan.omitted:
+            return omissions.NO_ORIGINAL if link in plan.links else ABSENT
+        if link in plan.loose_links and not self.differences[original]:
+            self.originals[link] = original
+        return ABSENT
+
+    def _compare_in_place(self, index: int, entry: Entry, found: os.stat_result) -> int:
+        plan = self._plan
+        if file_fingerprint(found) != plan.fingerprints[index]:
+            if (
+                not stat.S_ISREG(found.st_mode)
+                or found.st_size != entry.size
+                or (index in plan.trusted and not is_same_time(found, entry.mtime_ns))
+                or not (self._holds(index, found) or index in plan.protected)
+            ):
+                raise self._content.changed_here(index)
+            self._touched.add(index)
+        is_plain = found.st_nlink == 1 and not (plan.options.archive or plan.annex.links)
+        if is_plain and found.st_mode == entry.mode and found.st_mtime_ns == entry.mtime_ns:
+            return 0
+        return self._keep(index, found)
+
+    def _compare_folder(self, index: int, found: os.stat_result) -> int:
+        plan = self._plan
+        self._folders.add(index)
+        before = plan.folders.get(index)
+        # Our own partial folder has changed its time, and unlocking it may have changed its mode.
+        timed = before if before and index in plan.area.stagings else found
+        bits = plan.rules.differences(index, found, plan.tree.original_mode(index, found)) & ~TIME
+        if bits and not (plan.overwrite and plan.rules.may_change(index, found)):
+            return bits | KEPT
+        if plan.sets_folder_times and not plan.rules.has_time(index, timed):
+            return bits | TIME if plan.rules.may_change(index, found) else plan.rules.as_kept(TIME)
+        return bits
+
+    def _compare_link(self, index: int, entry: Entry, found: os.stat_result) -> int | Cause:
+        plan = self._plan
+        original = plan.links[index]
+        if original in plan.omitted:
+            return omissions.NO_ORIGINAL
+        if self._inodes.get(original) == inode_of(found):
+            return self.differences[original]
+        if not plan.overwrite and original in self._inodes and stat.S_ISREG(entry.mode):
+            with suppress(OSError), plan.tree.opened(original) as descriptor:
+                if plan.tree.has_bytes(index, descriptor, plan.heartbeat):
+                    return 0  # another host has placed both, and a share may not show that they are one
+        return self._replace(index, found)
+
+    def _holds(self, index: int, found: os.stat_result) -> bool:
+        """False if an earlier entry is this very file here, and another file at the source."""
+        original = self._plan.annex.links.get(index, index)
+        return found.st_nlink == 1 or self._holders.setdefault(inode_of(found), original) == original
+
+    def _keep(self, index: int, found: os.stat_result) -> int:
+        """For anything but a folder, if its content is right."""
+        plan, inode = self._plan, inode_of(found)
+        bits = plan.rules.differences(index, found)
+        if index in self._linked_to:
+            self._inodes[index] = inode
+        is_apart = index in plan.loose_links and self._inodes.get(plan.loose_links[index]) != inode
+        if is_apart or not self._holds(index, found):
+            return bits | KEPT
+        if not bits:
+            return 0
+        # Its other names may lie outside the output folder, and its attributes are then not ours.
+        is_ours = found.st_nlink == 1 or found.st_nlink <= plan.names[inode] + self._deletions.names[inode]
+        if is_ours and plan.overwrite and plan.rules.may_change(index, found):
+            return bits
+        if index in plan.in_place or index in plan.protected or not (plan.overwrite and plan.options.archive):
+            return plan.rules.as_kept(bits)
+        self._inodes.pop(index, None)
+        return bits | CONTENT
+
+    def _replace(self, index: int, found: os.stat_result) -> int | Cause:
+        plan = self._plan
+        if stat.S_ISDIR(found.st_mode) and not self._deletions.can_clear(index):
+            return omissions.FOLDER_IN_THE_WAY
+        if not plan.overwrite:
+            unreadable = stat.S_ISREG(found.st_mode) and not plan.tree.is_readable(index)
+            return omissions.UNREADABLE if unreadable else omissions.DIFFERENT
+        if cause := plan.protected.get(index):
+            return cause
+        if stat.S_IFMT(found.st_mode) == stat.S_IFMT(self._entries[index].mode):
+            with suppress(OSError):
+                return CONTENT | plan.rules.differences(index, found)
+        return CONTENT
