@@ -4,16 +4,21 @@ import os
 import stat
 import traceback
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import pytest
 
 from ncbroadcast.errors import TransferError
+from ncbroadcast.storage.format.annex import Annex
+from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import TOP, Entry, Manifest
+from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.storage.sink.folder import FolderSink
+from tests.support.tools import unavailable
 
 BLOCK = 100
 MTIME_NS = 1_600_000_000_123_456_789
-_NOBODY = 65534
+NOBODY = 65534
 
 
 def file(name, size=0, parent=TOP, mode=0o644):
@@ -28,12 +33,18 @@ def link(name, target, parent=TOP):
     return Entry(parent, name, stat.S_IFLNK | 0o777, 0, MTIME_NS, os.fsencode(target))
 
 
+def hard_links(*pairs):
+    """An annex, from each link's index and its original's."""
+    return Annex(dict(pairs), {}).encode()
+
+
 @contextmanager
-def prepared(out, entries, *, overwrite=False, resumable=False, owner="anyone"):
-    """A sink that has taken the manifest, and the ranges that it may hold already."""
-    manifest, sink = Manifest(entries), FolderSink(str(out), overwrite=overwrite, owner=owner)
+def prepared(out, listed, *, overwrite=False, resumable=False, owner="anyone", annex=b"", quick=False):
+    """A sink that has taken a manifest or its entries, and the ranges that it may hold already."""
+    manifest = listed if isinstance(listed, Manifest) else Manifest(listed)
+    sink = FolderSink(str(out), overwrite=overwrite, owner=owner, allow_delete=True, allow_archive=True)
     try:
-        yield sink, sink.prepare(manifest.encode(), manifest.size)
+        yield sink, sink.prepare(manifest.encode(), manifest.size, annex, quick)
     finally:
         sink.close(resumable=resumable)
 
@@ -62,6 +73,59 @@ def deliver(out, entries, content=b"", **options):
         return sent
 
 
+class Outcome(NamedTuple):
+    changes: dict  # by path: a Difference, or "deleted"
+    failure: str
+    notices: list
+
+
+def mirror(
+    out, entries, content=b"", *, delete=False, archive=False, sections=None, foreseen=True, **options
+):
+    """A dry run, which must touch nothing and foresee the outcome, and then the real run."""
+    options.setdefault("overwrite", True)
+    outcomes = []
+    for dry_run in True, False:
+        manifest = Manifest(entries, MirrorOptions(dry_run, delete, archive), **sections or {})
+        before = _change_times(out)
+        outcomes.append(_outcome(out, manifest, content, options))
+        assert not dry_run or _change_times(out) == before
+    assert not foreseen or outcomes[0][:2] == outcomes[1][:2], outcomes
+    return outcomes[1]
+
+
+def _outcome(out, manifest, content, options):
+    sink, failure = None, ""
+    try:
+        with prepared(out, manifest, **options) as (sink, candidates):
+            fill(sink, candidates, content)
+            sink.commit()
+    except TransferError as error:
+        failure = error.reason
+    changes = {}
+    if sink and sink.changes:
+        differences, deleted = ChangeList.decode(sink.changes, len(manifest.entries))
+        changes = {manifest.shown(index): Difference(bits) for index, bits in enumerate(differences) if bits}
+        changes |= dict.fromkeys(map(os.fsdecode, deleted), "deleted")
+    return Outcome(changes, failure, [notice.message for notice in sink.notices] if sink else [])
+
+
+def _change_times(root):
+    paths = (
+        os.path.join(at, name) for at, folders, files in os.walk(root) for name in (".", *folders, *files)
+    )
+    return {path: os.lstat(path).st_ctime_ns for path in paths}
+
+
+def mode_of(path):
+    return stat.S_IMODE(os.lstat(path).st_mode)
+
+
+def owner_of(path):
+    status = os.lstat(path)
+    return status.st_uid, status.st_gid
+
+
 @contextmanager
 def fails(status, match):
     with pytest.raises(TransferError, match=match) as caught:
@@ -79,6 +143,11 @@ def snapshot(root):
     return found
 
 
+def require_root():
+    if os.geteuid() != 0:
+        unavailable("giving files away needs root")
+
+
 def as_ordinary_user(home, check):
     """Runs `check` in the folder `home`, in a child process that permissions apply to."""
     child = os.fork()
@@ -86,10 +155,10 @@ def as_ordinary_user(home, check):
         try:
             os.chdir(home)
             if os.geteuid() == 0:
-                os.chown(".", _NOBODY, _NOBODY)
+                os.chown(".", NOBODY, NOBODY)
                 os.setgroups([])
-                os.setgid(_NOBODY)
-                os.setuid(_NOBODY)
+                os.setgid(NOBODY)
+                os.setuid(NOBODY)
             check()
             os._exit(0)
         except BaseException:

@@ -128,7 +128,7 @@ def test_a_lone_conflict_is_found_without_receiving_it(out):
 
 
 @either_way
-def test_a_folder_is_never_replaced(out, overwrite):
+def test_a_folder_that_holds_anything_is_not_replaced(out, overwrite):
     (out / "a" / "precious").mkdir(parents=True)
     with fails(Status.EXISTS, "remove the folder in its way"):
         deliver(out, ONE, DATA, overwrite=overwrite)

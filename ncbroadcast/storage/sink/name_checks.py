@@ -2,7 +2,6 @@
 
 import os
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 
 from ncbroadcast.storage.format.manifest import Entry
@@ -19,19 +18,25 @@ def folded(name: bytes) -> bytes:
 
 def find_lookalikes(entries: Sequence[Entry]) -> dict[int, list[int]]:
     """For each entry that has any, the earlier ones in its folder whose names fold alike."""
-    counts = Counter([hash((entry.parent, folded(entry.name))) for entry in entries])
-    if len(counts) == len(entries):
+    keys = list(zip([entry.parent for entry in entries], _all_folded(entries), strict=True))
+    if len(set(keys)) == len(keys):
         return {}
     groups: dict[tuple[int, bytes], list[int]] = {}
     lookalikes = {}
-    for index, entry in enumerate(entries):
-        key = entry.parent, folded(entry.name)
-        if counts[hash(key)] > 1:
-            group = groups.setdefault(key, [])
-            if group:
-                lookalikes[index] = group[:8]  # bounds the work, whatever a manifest holds
-            group.append(index)
+    for index, key in enumerate(keys):
+        group = groups.setdefault(key, [])
+        if group:
+            lookalikes[index] = group[:8]  # bounds the work, whatever a manifest holds
+        group.append(index)
     return lookalikes
+
+
+def _all_folded(entries: Sequence[Entry]) -> list[bytes]:
+    names = [entry.name for entry in entries]
+    joined = b"/".join(names) + b"/"
+    if joined.isascii() and b"./" not in joined and b" /" not in joined:
+        return joined.lower().split(b"/")[:-1]  # far quicker than a name at a time
+    return list(map(folded, names))
 
 
 class CollisionCheck:

@@ -160,7 +160,7 @@ class Publisher:
         if all(map(plan.area.uses_syncfs, plan.area.volumes)):
             return
         for index, entry in enumerate(self._entries):
-            bits = self.applied[index]
+            bits = self._comparison.differences[index]
             is_skipped = bits & _NEW or index in self._omitted or (index in plan.trusted and not bits)
             if stat.S_ISREG(entry.mode) and not is_skipped and not plan.area.uses_syncfs(entry.parent):
                 try:
