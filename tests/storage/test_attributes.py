@@ -241,7 +241,7 @@ class TestArchive:
                 notes = {1: {"user.note": note}}
                 assert not archive(".", entries, b"new", owner=(NOBODY, NOBODY), xattrs=notes).failure
             os.mkdir("d/extra")
-            assert "as root" in archive(".", entries, b"new", delete=True).failure
+            assert "as root" in archive(".", entries[:1], delete=True).failure
             assert "as root" in archive(".", [file(b"b", 3, mode=0o4755), *entries[:1]], b"new").failure
 
         as_ordinary_user(out, check)

@@ -187,6 +187,8 @@ class TestDryRun:
             assert "cannot write in d" in mirror("d", ONE, DATA).failure
             deliver(".", [file(b"closed", 3, mode=0)], b"abc")
             mirror(".", [file(b"closed", 3, mode=0)], b"abc", foreseen=False)
+            deliver(".", [folder(b"shut", mode=0)])
+            mirror(".", [folder(b"shut", mode=0)], foreseen=False)
 
         as_ordinary_user(out, check)
 

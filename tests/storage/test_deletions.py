@@ -4,12 +4,17 @@ import os
 
 import pytest
 
+from ncbroadcast.errors import Status
 from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.format.changes import Difference
+from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.sink.deletions import Deletions
 from tests.storage.support import (
     MTIME_NS,
     NOBODY,
     as_ordinary_user,
+    fails,
     file,
     folder,
     hard_links,
@@ -146,3 +151,32 @@ def test_another_spelling_of_what_was_sent_is_not_deleted(mounts, tmp_path):
     outcome = mirror(out, [*TREE, folder(b"sub", 0), file(b"x", 0, 2)], delete=True)
     assert deleted(outcome) == ["d/sub/old"]
     assert (out / "d" / "a").exists() and (out / "d" / "sub" / "x").exists()
+
+
+def test_nothing_is_deleted_where_names_are_respelt_by_rules_that_we_do_not_know(
+    mounts, tmp_path, monkeypatch
+):
+    out = mounts.exfat(tmp_path / "stick")
+    make(out, "d/A")
+    monkeypatch.setattr("ncbroadcast.storage.sink.deletions.folded", lambda name: name)
+    assert "respells names" in mirror(out, TREE, delete=True).failure and (out / "d" / "a").exists()
+
+
+def test_a_top_level_folder_does_not_make_way_for_a_file(out):
+    make(out, "a/x")
+    with fails(Status.EXISTS, "folder in its way"):
+        with prepared(out, Manifest([file(b"a")], MirrorOptions(delete=True)), overwrite=True):
+            pytest.fail("the manifest alone shows it")
+
+
+def test_what_is_mounted_at_the_last_moment_is_not_entered(mounts, out, tmp_path, monkeypatch):
+    make(tmp_path, "elsewhere/x", "out/d/m/x")
+    remove_all = Deletions.remove_all
+
+    def mount_first(deletions):
+        mounts.bind(out / "d" / "m", tmp_path / "elsewhere")
+        remove_all(deletions)
+
+    monkeypatch.setattr(Deletions, "remove_all", mount_first)
+    assert "cannot delete d/m" in mirror(out, TREE, delete=True, foreseen=False).failure
+    assert (tmp_path / "elsewhere" / "x").exists()
