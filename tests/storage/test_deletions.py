@@ -164,9 +164,9 @@ def test_nothing_is_deleted_where_names_are_respelt_by_rules_that_we_do_not_know
 
 def test_a_top_level_folder_does_not_make_way_for_a_file(out):
     make(out, "a/x")
-    with fails(Status.EXISTS, "folder in its way"):
-        with prepared(out, Manifest([file(b"a")], MirrorOptions(delete=True)), overwrite=True):
-            pytest.fail("the manifest alone shows it")
+    manifest = Manifest([file(b"a")], MirrorOptions(delete=True))
+    with fails(Status.EXISTS, "folder in its way"), prepared(out, manifest, overwrite=True):
+        pytest.fail("the manifest alone shows it")
 
 
 def test_what_is_mounted_at_the_last_moment_is_not_entered(mounts, out, tmp_path, monkeypatch):
