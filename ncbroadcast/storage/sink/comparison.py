@@ -137,7 +137,7 @@ class Comparison:
             ):
                 raise self._content.changed_here(index)
             self._touched.add(index)
-        is_plain = found.st_nlink == 1 and not (plan.options.archive or plan.annex.links)
+        is_plain = found.st_nlink == 1 and not (plan.options.archive or index in plan.loose_links)
         if is_plain and found.st_mode == entry.mode and found.st_mtime_ns == entry.mtime_ns:
             return 0
         return self._keep(index, found)
