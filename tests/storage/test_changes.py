@@ -49,15 +49,26 @@ def test_each_kind_of_difference(out):
     assert mirror(out, TREE, DATA).changes == {}
 
 
-def test_a_mode_that_is_not_ours_to_change_is_listed_as_kept(out, tmp_path):
+def test_a_mode_that_is_not_ours_to_change_is_listed_as_kept(out):
     deliver(out, TREE, DATA)
     for path in "d", "d/a":
         (out / path).chmod(0o700)
     os.utime(out / "d" / "b", (0, 0))
     assert mirror(out, TREE, DATA, overwrite=False).changes == {"d": MODE | KEPT, "d/a": MODE | KEPT}
-    os.link(out / "d" / "a", tmp_path / "outside")
-    assert mirror(out, TREE, DATA).changes == {"d": MODE, "d/a": MODE | KEPT, "d/b": TIME}
-    assert mode_of(tmp_path / "outside") == 0o700
+
+
+def test_what_has_a_name_outside_is_copied_for_a_new_mode_or_time(out, tmp_path):
+    deliver(out, TREE, DATA)
+    (out / "d" / "a").chmod(0o700)
+    for name in "abl":
+        os.link(out / "d" / name, tmp_path / name, follow_symlinks=False)
+    for name in "bl":
+        os.utime(tmp_path / name, (0, 0), follow_symlinks=False)
+    expected = {"d/a": CONTENT | MODE, "d/b": CONTENT | TIME, "d/l": CONTENT | TIME}
+    assert mirror(out, TREE, DATA).changes == expected
+    assert mirror(out, TREE, DATA).changes == {}
+    assert mode_of(tmp_path / "a") == 0o700
+    assert (tmp_path / "b").lstat().st_mtime == (tmp_path / "l").lstat().st_mtime == 0
 
 
 @either_way

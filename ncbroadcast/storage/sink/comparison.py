@@ -185,10 +185,11 @@ class Comparison:
         if not bits:
             return 0
         # Its other names may lie outside the output folder, and its attributes are then not ours.
-        is_ours = found.st_nlink == 1 or found.st_nlink <= plan.names[inode] + self._deletions.names[inode]
+        is_ours = found.st_nlink == 1 or found.st_nlink <= plan.names[inode]
         if is_ours and plan.overwrite and plan.rules.may_change(index, found):
             return bits
-        if index in plan.in_place or index in plan.protected or not (plan.overwrite and plan.options.archive):
+        can_be_made_anew = plan.overwrite and index not in plan.in_place and index not in plan.protected
+        if is_ours or not can_be_made_anew:
             return plan.rules.as_kept(bits)
         self._inodes.pop(index, None)
         return bits | CONTENT

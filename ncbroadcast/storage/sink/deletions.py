@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from ncbroadcast.events import Notice
 from ncbroadcast.platform.filesystems import mount_id_of
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.failures import shown
-from ncbroadcast.storage.fingerprint import Inode, inode_of
 from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, TOP
 from ncbroadcast.storage.sink import omissions
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
@@ -40,7 +39,6 @@ class Deletions:
 
     def __init__(self, plan: FolderPlan) -> None:
         self.deleted: list[bytes] = []
-        self.names: Counter[Inode] = Counter()  # for each file with hard links, how many of them will go
         self._plan = plan
         self._manifest = plan.manifest
         self._tree = plan.tree
@@ -178,8 +176,6 @@ class Deletions:
             self._mounts.append(path)
             return None
         if not is_folder:
-            if status.st_nlink > 1:
-                self.names[inode_of(status)] += 1
             return Extra(name)
         if name.startswith(RESERVED_PREFIX) and may_be_in_use(folder, name):
             return None

@@ -236,8 +236,8 @@ class FolderPlan:
                     taken.add(inode_of(found))
 
     def _needs_own_attributes(self, index: int, found: os.stat_result) -> bool:
-        """Whether an archive must change a file that has names outside it, and so must copy it."""
-        if not self.options.archive or found.st_nlink <= self.names[inode_of(found)]:
+        """Whether a file that has names outside the transfer must change, and so must be copied."""
+        if found.st_nlink <= self.names[inode_of(found)]:
             return False
         try:
             return bool(self.rules.differences(index, found))
