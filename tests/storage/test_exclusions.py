@@ -10,7 +10,7 @@ from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.source.files import FileSource
 from tests.storage.rsync import exclude_options, require_rsync, rsync
 
-NAMES = ["a", "b", "ab", "a.o", ".o", "!a", "#a", "a ", "a\\b", "[a", "*", "-", os.fsdecode(b"\xffa")]
+NAMES = ["a", "b", "ab", "a.o", ".o", "!a", "#a", "a ", "a\\b", "[a]", "*", "-", os.fsdecode(b"\xffa")]
 GLOBS = ["*", "*", "**", "**", "***", "?", "a*", "*.o", "**.o", "a**", "a**b", "?a", "[!a]", "[a-b]*", "[*]"]
 
 

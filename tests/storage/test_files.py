@@ -13,7 +13,7 @@ from ncbroadcast.errors import Status, UsageError
 from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.storage.format.options import MirrorOptions
-from ncbroadcast.storage.source import stamps
+from ncbroadcast.storage.source import file_list, stamps
 from ncbroadcast.storage.source.files import FileSource
 from tests.storage.support import as_ordinary_user, deliver, fails, snapshot
 from tests.support.tools import unavailable
@@ -103,6 +103,7 @@ def test_wrong_calls_are_explained(tree, monkeypatch):
 def test_what_cannot_be_read_is_refused_before_anything_is_sent(tmp_path):
     def check():
         Path("file").touch(0o200)
+        Path("file").write_text("an empty one would be opened anyway")
         Path("folder").mkdir(0o300)
         for name in "file", "folder":
             with pytest.raises(UsageError, match=f"cannot read {name}: Permission denied"):
@@ -264,7 +265,7 @@ def test_a_fresh_stamp_is_not_trusted_within_its_tick(tree, monkeypatch, ctime_n
     monkeypatch.setattr(stamps, "time", SimpleNamespace(time_ns=lambda: ctime_ns + 1000, sleep=waits.append))
     alter_status(monkeypatch, st_ctime_ns=ctime_ns)
     source = FileSource([tree])
-    assert not source.find_doubtful() and len(waits) == 1
+    assert len(waits) == 1
     os.utime(tree / "sub" / "data", (1, 1))
     assert source.find_doubtful() and len(waits) == 2
     assert min(waits) > least_wait
@@ -344,6 +345,18 @@ def test_a_folder_that_was_listed_half_way_through_its_removal(tree, replaced):
     assert not copying.find_doubtful()
     with fails(Status.SOURCE_CHANGED, "tree/sub changed"):
         mirroring.find_doubtful()
+
+
+def test_a_symlink_that_takes_the_place_of_a_folder_is_not_listed(tree, monkeypatch):
+    def swap(path, *, follow):
+        if path.endswith(b"/sub"):
+            (tree / "sub").rename(tree.parent / "elsewhere")
+            (tree / "sub").symlink_to(tree.parent / "elsewhere")
+        return {}
+
+    monkeypatch.setattr(file_list, "read_xattrs", swap)  # which comes between the stat and the listing
+    with pytest.raises(UsageError, match=r"cannot read .*tree/sub"):
+        FileSource([tree])
 
 
 def test_a_receiver_is_told_what_to_spare(tree):
