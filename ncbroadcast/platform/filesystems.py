@@ -35,6 +35,11 @@ def mount_id_of(folder: int, name: bytes) -> str:
         os.close(descriptor)
 
 
+def boot_id() -> bytes:
+    """16 bytes that name this run of the kernel, and so the scope of device numbers. Zeros if unknown."""
+    return bytes.fromhex(_read("/proc/sys/kernel/random/boot_id").decode().replace("-", "")).ljust(16, b"\0")
+
+
 def path_in(folder: int, name: bytes) -> bytes:
     """A path to a name in an open folder, for the calls that take no descriptor of one."""
     return b"/proc/self/fd/%d/%b" % (folder, name)

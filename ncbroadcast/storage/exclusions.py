@@ -8,7 +8,7 @@ import fnmatch
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ncbroadcast.errors import UsageError
@@ -55,7 +55,8 @@ class Exclusions:
     `/x` or `./x` starts at the path's first name, which is that of what was sent, or at its second.
     """
 
-    def __init__(self, patterns: Sequence[str]) -> None:
+    def __init__(self, patterns: Iterable[str]) -> None:
+        patterns = list(patterns)
         self._rules = [rule for pattern in patterns for rule in _rules_of(pattern)]
         self.patterns = tuple(dict.fromkeys(patterns))
         self.unused = dict.fromkeys(patterns)

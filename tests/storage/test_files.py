@@ -287,7 +287,7 @@ def test_an_inode_number_alone_does_not_make_a_hard_link(tree, monkeypatch):
     (tree / "other").write_bytes(b"9876543210")
     os.utime(tree / "other", (1, 1))
     alter_status(monkeypatch, st_ino=7, st_nlink=2)
-    assert FileSource([tree]).annex == b""
+    assert FileSource([tree / "sub" / "data"]).annex == b""
 
 
 def test_with_quick_a_new_time_is_a_change_and_a_new_mode_is_not(tree):
@@ -345,6 +345,49 @@ def test_a_folder_that_was_listed_half_way_through_its_removal(tree, replaced):
     assert not copying.find_doubtful()
     with fails(Status.SOURCE_CHANGED, "tree/sub changed"):
         mirroring.find_doubtful()
+
+
+def test_a_mirror_fails_if_a_folder_gains_a_name_that_would_have_been_sent(tree):
+    os.mkfifo(tree / "sub" / "pipe")
+    copying, mirroring = FileSource([tree]), FileSource([tree], options=DELETE, exclude=["cache/"])
+    for name in "cache", ".ncb-partial-x":
+        (tree / "sub" / name).mkdir()
+    assert not mirroring.find_doubtful()
+    (tree / "sub" / "new").touch()
+    assert not copying.find_doubtful()
+    with fails(Status.SOURCE_CHANGED, "tree/sub changed"):
+        mirroring.find_doubtful()
+
+
+@pytest.mark.parametrize("change", [Path.touch, lambda path: path.symlink_to("v2"), lambda path: None])
+def test_a_symlink_that_changes_fails_the_transfer(tree, change):
+    (tree / "current").symlink_to("v1")
+    source = FileSource([tree])
+    assert not source.find_doubtful()
+    (tree / "current").unlink()
+    change(tree / "current")
+    with fails(Status.SOURCE_CHANGED, "tree/current changed"):
+        source.find_doubtful()
+
+
+@pytest.mark.parametrize(
+    ("path", "name"), [("current/..", b"sub"), ("current/.././", b"sub"), ("current/.", b"current")]
+)
+def test_a_path_through_a_symlink_is_named_after_what_it_lists(tree, path, name):
+    (tree / "sub" / "v1").mkdir()
+    (tree / "current").symlink_to("sub/v1")
+    assert entries_of(FileSource([f"{tree}/{path}"]))[0].name == name
+
+
+def test_the_root_folder_has_no_name():
+    with pytest.raises(UsageError, match="/ has no name"):
+        FileSource(["/"], exclude=["?*"])
+
+
+def test_patterns_from_an_iterator_reach_the_receiver(tree):
+    source = FileSource([tree], exclude=iter([".env"]), options=DELETE)
+    assert Manifest.decode(source.manifest).exclusions.match(b"tree/.env", False)
+    assert "spares what receivers have" in kinds(source)["unmatched"]
 
 
 def test_a_symlink_that_takes_the_place_of_a_folder_is_not_listed(tree, monkeypatch):

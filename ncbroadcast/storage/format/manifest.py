@@ -106,6 +106,15 @@ class Manifest:
     def shown(self, index: int) -> str:
         return shown(self.path(index))
 
+    def names_by_folder(self) -> defaultdict[int, set[bytes]]:
+        """What the sender has, whether it was sent or skipped."""
+        names: defaultdict[int, set[bytes]] = defaultdict(set)
+        for entry in self.entries:
+            names[entry.parent].add(entry.name)
+        for parent, name in self.skipped:
+            names[parent].add(name)
+        return names
+
     def extents(self, offset: int, length: int) -> Iterator[FileExtent]:
         if self.streamed:
             yield FileExtent(0, offset, slice(0, length))

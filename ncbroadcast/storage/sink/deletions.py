@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
@@ -44,7 +43,7 @@ class Deletions:
         self._tree = plan.tree
         self._extras: dict[int, list[Extra]] = {}  # by the folder that was sent
         self._in_the_way: dict[int, list[Extra]] = {}  # by entry: what is in the folder that has its name
-        self._mounts: list[bytes] = []  # spared
+        self._spared: list[bytes] = []  # mounts, and the sender's own folders
         self._failures: dict[bytes, Cause] = {}  # by path; they do not hold up the other deletions
         if plan.options.delete:
             self._find_all()
@@ -79,11 +78,11 @@ class Deletions:
         self._report_failures()
 
     def notices(self) -> list[Notice]:
-        if not self._mounts:
+        if not self._spared:
             return []
-        others = f" (and {len(self._mounts) - 1:,} more)" if len(self._mounts) > 1 else ""
-        where = shown(min(self._mounts)) + others
-        return [Notice("not-deleted", f"--delete spared {where}, where another file system is mounted")]
+        others = f" (and {len(self._spared) - 1:,} more)" if len(self._spared) > 1 else ""
+        where = shown(min(self._spared)) + others
+        return [Notice("not-deleted", f"--delete spared {where}, which is a mount or the source itself")]
 
     def _report_failures(self) -> None:
         for path, cause in sorted(self._failures.items()):
@@ -91,11 +90,7 @@ class Deletions:
 
     def _find_all(self) -> None:
         plan, entries = self._plan, self._manifest.entries
-        sent: defaultdict[int, set[bytes]] = defaultdict(set)
-        for entry in entries:
-            sent[entry.parent].add(entry.name)
-        for parent, name in self._manifest.skipped:
-            sent[parent].add(name)
+        sent = self._manifest.names_by_folder()
         volumes: dict[int, Volume] = {}  # of the folders that we may delete in
         for index, entry in enumerate(entries):
             is_reached = entry.parent in volumes or (entry.parent == TOP and stat.S_ISDIR(entry.mode))
@@ -112,7 +107,7 @@ class Deletions:
                         volumes[index] = volume
                         self._find_in_sent_folder(index, folder, sent[index])
                     elif not sent[index].issuperset(list_folder(folder)):
-                        self._mounts.append(self._manifest.path(index))
+                        self._spared.append(self._manifest.path(index))
             except OSError as error:
                 self._failures[self._manifest.path(index)] = Cause.of("delete in", error)
 
@@ -173,7 +168,10 @@ class Deletions:
         if exclusions and exclusions.match(path, is_folder):
             return None
         if mount_id_of(folder, name) != volume.mount or (is_folder and status.st_dev != volume.device):
-            self._mounts.append(path)
+            self._spared.append(path)
+            return None
+        if self._plan.source.entries_at(folder, name, status):
+            self._spared.append(path)
             return None
         if not is_folder:
             return Extra(name)

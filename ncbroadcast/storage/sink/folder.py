@@ -119,6 +119,7 @@ class FolderSink:
                 self._predict()
             else:
                 self._publish(names)
+        self.notices += plan.source.notices(plan.own_sources)
         if plan.omitted.any_failed:
             raise plan.omitted.failure()
         self.close(resumable=False)

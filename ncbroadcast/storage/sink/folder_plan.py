@@ -16,6 +16,7 @@ from ncbroadcast.storage.sink.free_space import FreeSpace
 from ncbroadcast.storage.sink.name_checks import find_lookalikes
 from ncbroadcast.storage.sink.omissions import Cause, Omissions
 from ncbroadcast.storage.sink.output_tree import OutputTree, write_error
+from ncbroadcast.storage.sink.source_guard import SourceGuard
 from ncbroadcast.storage.sink.staging import Staging
 from ncbroadcast.storage.sink.staging_area import StagingArea
 from ncbroadcast.storage.volumes import Volume
@@ -48,6 +49,8 @@ class FolderPlan:
         self.sets_folder_times = overwrite or self.options.delete or self.options.archive
         self.rules = AttributeRules(manifest, tree, area)
         self.omitted = Omissions(manifest)
+        self.source = SourceGuard(manifest, annex.identities)
+        self.own_sources: list[int] = []  # the top-level entries whose targets are the source itself
         self.lookalikes = find_lookalikes(manifest.entries)
         self.folders: dict[int, os.stat_result] = {}  # those that are here already
         self.folders_in_the_way: set[int] = set()  # entries of other kinds, whose names are folders here
@@ -119,7 +122,7 @@ class FolderPlan:
             self.unneeded.add(index)
 
     def _fail_if_all_omitted(self) -> None:
-        if len(self.omitted.entries) == len(self.manifest.entries):
+        if self.omitted.any_failed and len(self.omitted.entries) == len(self.manifest.entries):
             raise self.omitted.failure()
 
     def _inspect_all(self) -> None:
@@ -141,6 +144,10 @@ class FolderPlan:
         parent = entry.parent
         found = self.tree.existing(index) if parent in self.folders or parent == TOP else None
         kind = stat.S_IFMT(entry.mode)
+        if found and not stat.S_ISREG(found.st_mode):
+            sources = self.source.entries_at(self.tree.folder(parent), entry.name, found)
+            if sources:
+                return self._inspect_source(index, sources)
         obstacle = omissions.DIFFERENT if found and not self.overwrite else self._unwritable.get(parent)
         if found and stat.S_IFMT(found.st_mode) == kind:
             if kind == stat.S_IFDIR:
@@ -161,6 +168,18 @@ class FolderPlan:
         elif kind == stat.S_IFDIR and not obstacle:
             self.area.add_new_folder(index)
         return obstacle
+
+    def _inspect_source(self, index: int, sources: list[int]) -> Cause | None:
+        """What has the entry's name is what the sender listed `sources` from."""
+        if index not in sources:
+            return omissions.IS_SOURCE
+        differing = self.source.first_difference(self.tree.folder(TOP), index, self.heartbeat)
+        if differing is None:
+            self.own_sources.append(index)
+        else:
+            self.omitted.report(differing, omissions.NOT_THE_SOURCE)
+        self.omitted.skip(index)
+        return None
 
     def _inspect_file(
         self, index: int, entry: Entry, found: os.stat_result, obstacle: Cause | None

@@ -38,6 +38,10 @@ NO_SYMLINKS = Cause(Status.REFUSED, "this file system cannot hold the symlink {}
 NO_ORIGINAL = Cause(Status.REFUSED, "{} is a hard link to a file that was left out: mend that first")
 TOO_LARGE = Cause(Status.TOO_LARGE, "{} is too large here: use a file system that takes larger files")
 UNKNOWN_SPELLING = Cause(Status.REFUSED, "cannot delete in {}: this file system respells names; rename them")
+IS_SOURCE = Cause(Status.REFUSED, "{} is one of the sender's own folders here: choose another --out")
+NOT_THE_SOURCE = Cause(
+    Status.REFUSED, "{} differs, in what is the sender's own folder or a snapshot of it: send it again"
+)
 # What --archive can run into.
 NEEDS_ROOT = Cause(
     Status.REFUSED, "only root can give {} its owner, kind or attributes: run ncb-recv as root"
@@ -73,9 +77,17 @@ class Omissions:
     def any_failed(self) -> bool:
         return bool(self._causes or self._other_paths)
 
+    @property
+    def any_left_out(self) -> bool:
+        return not self.entries.isdisjoint(self._causes)
+
     def add(self, index: int, cause: Cause) -> None:
         self.entries.add(index)
         self.report(index, cause)
+
+    def skip(self, index: int) -> None:
+        """It needs nothing, so this is no failure."""
+        self.entries.add(index)
 
     def add_error(self, index: int, action: str, error: OSError) -> None:
         if error.errno in FATAL:

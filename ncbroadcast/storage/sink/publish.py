@@ -175,7 +175,7 @@ class Publisher:
         for root in self._plan.area.stagings:
             with suppress(OSError):
                 self._tree.make_writable(root)
-        self._plan.area.close(keep=bool(self._omitted.entries) and not self._plan.manifest.streamed)
+        self._plan.area.close(keep=self._omitted.any_left_out and not self._plan.manifest.streamed)
 
     def _finish_folders(self, volumes: list[int]) -> None:
         plan = self._plan

@@ -5,7 +5,8 @@ This runs once for each of up to a million files. An ordinary one costs two syst
 
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from ncbroadcast import limits
@@ -19,9 +20,11 @@ from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import DEVICE_KINDS, SPECIAL_BITS, TOP, Entry, Manifest, clamp_time
 from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.storage.format.sections import ACCESS_ACL, Owner, Xattrs
+from ncbroadcast.storage.identity import Identity
 from ncbroadcast.storage.source.stamps import Stamps
 from ncbroadcast.storage.source.warnings import SourceWarnings
 from ncbroadcast.storage.source.xattrs import read_xattrs, without_acl
+from ncbroadcast.storage.volumes import Volume
 
 READ_FLAGS = os.O_RDONLY | os.O_NONBLOCK  # in case a pipe has taken the file's place
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
@@ -74,7 +77,7 @@ class FileList:
         self._distinct_xattrs: dict[tuple[tuple[bytes, bytes], ...], Xattrs] = {}
 
         self._add_all(_OUTSIDE, roots)
-        self.annex = Annex(self._append_links(), self._data_bytes)
+        self.annex = Annex(self._append_links(), self._data_bytes, tuple(self._identify_roots()))
         self.manifest = Manifest(
             self._entries,
             options,
@@ -218,6 +221,22 @@ class FileList:
         self._originals.clear()
         return links
 
+    def _identify_roots(self) -> Iterator[Identity]:
+        """A file needs no identity: a receiver finds it equal to itself, and leaves it."""
+        for index, path in self.paths.items():
+            entry = self._entries[index]
+            if entry.parent != TOP:
+                continue
+            with suppress(OSError):  # if it has gone, there is nothing to protect
+                if stat.S_ISDIR(entry.mode):
+                    with closing(os.open(path, FOLDER_FLAGS)) as folder:
+                        is_local = Volume.of(folder).is_local()
+                        yield Identity.of(index, os.fstat(folder), is_local=is_local).with_child_of(folder)
+                named = path.rstrip(b"/").removesuffix(b"/.")
+                if stat.S_ISLNK((status := os.lstat(named)).st_mode):
+                    with closing(os.open(os.path.dirname(named) or b".", FOLDER_FLAGS)) as folder:
+                        yield Identity.of(index, status, is_local=Volume.of(folder).is_local())
+
     def _take_attributes(self, index: int, path: bytes, status: os.stat_result) -> int:
         """Keeps what an archive keeps, or else notes what is lost. Gives the mode to send."""
         mode = status.st_mode
@@ -275,7 +294,13 @@ class FileList:
 
 
 def _name_of(root: bytes) -> bytes:
-    return os.path.basename(os.path.abspath(root))
+    """The name under which a path arrives. After a symlink, `..` is not the folder that the path spells."""
+    names = [name for name in root.split(b"/") if name not in (b"", b".")]
+    if names and names[-1] != b"..":
+        return names[-1]
+    if name := os.path.basename(os.path.realpath(root)):
+        return name
+    raise UsageError("/ has no name to arrive under: send the folders in it, or a bind mount of it")
 
 
 def _follow(folder: _Folder, path: bytes, status: os.stat_result) -> tuple[os.stat_result, bool]:

@@ -5,7 +5,9 @@ import hashlib
 import os
 import socket
 import stat
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 from ncbroadcast import limits
 from ncbroadcast.errors import Status, TransferError, UsageError
@@ -13,12 +15,12 @@ from ncbroadcast.events import Notice
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import describe, shown
-from ncbroadcast.storage.format.manifest import TOP, Manifest, clamp_time, find_problem
+from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, TOP, Manifest, clamp_time, find_problem
 from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.storage.source.file_list import FOLDER_FLAGS, READ_FLAGS, FileList
 
 _NO_OPTIONS = MirrorOptions()
-_GONE = errno.ENOENT, errno.ENOTDIR, errno.ELOOP  # something else has the name, or nothing does
+_GONE = errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EINVAL  # something else has the name, or nothing does
 
 
 class _Locator:
@@ -48,6 +50,12 @@ class _Locator:
             self._enter(entry.parent)
         return os.stat(entry.name, dir_fd=self._descriptor, follow_symlinks=self._follow_links)
 
+    def readlink(self, index: int) -> bytes:
+        entry = self._entries[index]
+        if entry.parent != self._folder:
+            self._enter(entry.parent)
+        return os.readlink(entry.name, dir_fd=self._descriptor)
+
     def close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
@@ -68,7 +76,7 @@ class FileSource:
         paths: Sequence[str | os.PathLike[str]],
         *,
         follow_links: bool = False,
-        exclude: Sequence[str] = (),
+        exclude: Iterable[str] = (),
         options: MirrorOptions = _NO_OPTIONS,
         quick: bool = False,
     ) -> None:
@@ -96,7 +104,10 @@ class FileSource:
             raise UsageError(
                 "there are too many hard links and sparse files: send them in parts, or pipe a tar"
             )
-        unmatched = (Notice("unmatched", f"--exclude '{each}' matches nothing") for each in exclusions.unused)
+        effect = " here, and only spares what receivers have" if options.delete else ""
+        unmatched = (
+            Notice("unmatched", f"--exclude '{each}' matches nothing{effect}") for each in exclusions.unused
+        )
         self.notices = [*file_list.warnings.notices(self.listed), *unmatched]
         offsets = self.listed.offsets
         originals = {index: index for index in file_list.holes} | file_list.annex.links
@@ -139,7 +150,7 @@ class FileSource:
 
         A write from now on, as while that content is read again, shows in the next call.
         """
-        # A folder may have been listed half way through its removal, which --delete must not copy.
+        # A folder may have been listed half made or half removed, which --delete must not copy.
         kinds = (stat.S_IFREG, stat.S_IFDIR) if self.listed.options.delete else (stat.S_IFREG,)
         locator = self._locator()
         try:
@@ -147,6 +158,8 @@ class FileSource:
                 if stat.S_IFMT(entry.mode) in kinds:
                     self.activity += 1
                     self._check(locator, index)
+                elif entry.target:
+                    self._check_symlink(locator, index)
         finally:
             locator.close()
         self._stamps.wait_for_tick()
@@ -165,10 +178,17 @@ class FileSource:
     def _check(self, locator: _Locator, index: int) -> None:
         try:
             status = locator.stat(index)
+            if not self._stamps.matches(index, status):
+                self._doubt(index, status)
         except OSError as error:
-            raise self._changed(index) if error.errno in _GONE else self._unreadable(index, error) from None
-        if not self._stamps.matches(index, status):
-            self._doubt(index, status)
+            raise self._failure(index, error) from None
+
+    def _check_symlink(self, locator: _Locator, index: int) -> None:
+        try:
+            if locator.readlink(index) != self._entries[index].target:
+                raise self._changed(index)
+        except OSError as error:
+            raise self._failure(index, error) from None
 
     def _doubt(self, index: int, status: os.stat_result) -> None:
         """Takes note of a new stamp. Raises if it shows that the entry is not what was listed."""
@@ -181,12 +201,30 @@ class FileSource:
     def _surely_differs(self, index: int, status: os.stat_result) -> bool:
         entry = self._entries[index]
         if stat.S_ISDIR(entry.mode):
-            return not stat.S_ISDIR(status.st_mode)
+            return not stat.S_ISDIR(status.st_mode) or self._has_gained_names(index)
         if self._quick and clamp_time(status.st_mtime_ns) != entry.mtime_ns:
             return True  # its bytes may never be read, so nothing else would tell
         if stat.S_ISBLK(status.st_mode):
             return entry.parent != TOP
         return not stat.S_ISREG(status.st_mode) or status.st_size != entry.size
+
+    def _has_gained_names(self, folder: int) -> bool:
+        """--delete would remove a receiver's copy of a name that came after the listing."""
+        here, received = self._paths[folder], self.listed.path(folder)
+        for name in set(os.listdir(here)) - self._listed_names[folder]:
+            is_folder = os.path.isdir(path := os.path.join(here, name))
+            is_folder &= self._follow_links or not os.path.islink(path)
+            is_excluded = self.listed.exclusions.match(received + b"/" + name, is_folder)
+            if not (is_excluded or name.startswith(RESERVED_PREFIX)):
+                return True
+        return False
+
+    @cached_property
+    def _listed_names(self) -> defaultdict[int, set[bytes]]:
+        return self.listed.names_by_folder()
+
+    def _failure(self, index: int, error: OSError) -> TransferError:
+        return self._changed(index) if error.errno in _GONE else self._unreadable(index, error)
 
     def _shown(self, index: int) -> str:
         entry = self._entries[index]
