@@ -75,7 +75,8 @@ class Progress:
 class Changes:
     """Paths to which the same happened, or in a dry run would, at receivers that agree in everything.
 
-    `action` is created, updated, deleted, adjusted or kept. The last two are about `attributes` alone.
+    `action` is created, updated, deleted, adjusted or kept. The last two are about `attributes` alone,
+    and with updated they are those that change besides the content and the time.
     """
 
     event: ClassVar[str] = "changes"

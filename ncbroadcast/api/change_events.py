@@ -30,6 +30,8 @@ async def tell_changes(
                 summary = replace(summary, ok=False, reason=f"{problem}: try again")
             continue
         counted.append(ChangeCounts(tuple(names), changes.counts()))
+        for warning in changes.warnings:
+            on_event(warning.notice(f"at {listed(names)}, "))
         for action, attributes, paths in changes.by_action(manifest):
             for batch in _batches(paths):
                 on_event(Changes(tuple(names), summary.dry_run, action, attributes, batch))

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -16,6 +17,9 @@ _SYNCFS_REPORTS_FROM = (5, 17)
 _TIME_MAPPED_STORES = RELIABLE_SYNCFS - {"tmpfs"}
 _MOUNT_ID = re.compile(rb"^mnt_id:\s*(\d+)", re.MULTILINE)
 _RENAME_NOREPLACE = 1
+_AT_SYMLINK_NOFOLLOW = 0x100
+_STATX = struct.Struct("=8xQ240x")  # only its attributes
+_STATX_IMMUTABLE_OR_APPEND = 0x10 | 0x20
 
 
 def mount_id(descriptor: int) -> str:
@@ -43,6 +47,17 @@ def boot_id() -> bytes:
 def path_in(folder: int, name: bytes) -> bytes:
     """A path to a name in an open folder, for the calls that take no descriptor of one."""
     return b"/proc/self/fd/%d/%b" % (folder, name)
+
+
+def is_immutable(folder: int, name: bytes) -> bool:
+    """Whether it has chattr's flag i or a, so that not even root can remove it. False if unknown."""
+    import ctypes
+
+    statx = getattr(_c_library(), "statx", None)
+    buffer = ctypes.create_string_buffer(_STATX.size)
+    if not statx or statx(folder, name, _AT_SYMLINK_NOFOLLOW, 0, buffer):
+        return False
+    return bool(_STATX.unpack(buffer.raw)[0] & _STATX_IMMUTABLE_OR_APPEND)
 
 
 def type_of(mount: str) -> str:

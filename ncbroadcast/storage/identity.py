@@ -10,7 +10,7 @@ from ncbroadcast.storage.fingerprint import inode_of
 _CHILDREN_TRIED = 32  # for one that has not changed lately
 
 
-class Identity(NamedTuple):
+class SourceIdentity(NamedTuple):
     """On one host, the device and the inode number decide.
 
     Hosts that share a file system agree only on inode numbers and ctimes. So do hosts that were cloned from
@@ -29,10 +29,10 @@ class Identity(NamedTuple):
     child: bytes = b""
 
     @classmethod
-    def of(cls, entry: int, status: os.stat_result, *, is_local: bool) -> "Identity":
+    def of(cls, entry: int, status: os.stat_result, *, is_local: bool) -> "SourceIdentity":
         return cls(entry, boot_id(), is_local, *inode_of(status), status.st_ctime_ns)
 
-    def with_child_of(self, folder: int) -> "Identity":
+    def with_child_of(self, folder: int) -> "SourceIdentity":
         children = []
         for name in os.listdir(folder)[:_CHILDREN_TRIED]:
             with suppress(OSError):

@@ -59,7 +59,7 @@ def test_a_command_does_not_outlive_its_sender(host):
         ([], "nothing to send"),
         (["--from-command=ls", "."], "drop the paths"),
         (["--from-command", " "], "needs a shell command"),
-        (["--from-command=ls", "--follow-links"], "is for folders, not a stream"),
+        (["--from-command=ls", "--follow-links"], "is for files and folders, not a stream"),
     ],
 )
 def test_wrong_calls(host, arguments, words):

@@ -218,8 +218,17 @@ class Trial:
                 trusted = [state.content for state in old if state.mtime == source[path].mtime]
                 assert mine.content in (source[path].content, *trusted), f"{path} has the wrong bytes"
                 other = other._replace(content=mine.content)
+            if self._is_limited_by_acl(ours, names.get(path, {path})):
+                assert mine.mode & stat.S_IRWXU == other.mode & stat.S_IRWXU, f"{path} has the wrong mode"
+                other = other._replace(mode=other.mode & mine.mode)
             assert mine == other, f"{path}: ours is {_brief(mine)}, and rsync's {_brief(other)}"
         assert names == names_by_file(theirs, self.sent), "the hard links differ"
+
+    def _is_limited_by_acl(self, tree, names):
+        """Without --archive, we give no right that an ACL at the receiver withholds."""
+        places = [*names, *map(os.path.dirname, names)]
+        xattrs = (each[place].xattrs for each in (self.before, tree) for place in places if place in each)
+        return not self.options.archive and "posix_acl" in repr(list(xattrs))
 
     def _comparable(self, state):
         state = state._replace(inode=None, ctime=None)
@@ -237,6 +246,8 @@ class Trial:
             assert (Difference.ABSENT in ours) == (path not in self.before), f"{path} is called {ours!r}"
             if path not in regrouped:
                 theirs = self._meaning(itemised.get(path, "."), path, after)
+                if self._is_limited_by_acl(after, names_by_file(after, after)[path]):
+                    theirs &= ours | ~Difference.MODE
                 same = ours & WRITTEN if theirs & WRITTEN else ours == theirs
                 assert same, f"{path}: we say {ours!r}, and rsync {itemised.get(path)}"
 

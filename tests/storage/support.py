@@ -90,7 +90,7 @@ def mirror(
         before = _change_times(out)
         outcomes.append(_outcome(out, manifest, content, options))
         assert not dry_run or _change_times(out) == before
-    assert not foreseen or outcomes[0][:2] == outcomes[1][:2], outcomes
+    assert not foreseen or outcomes[0] == outcomes[1], outcomes
     return outcomes[1]
 
 
@@ -104,7 +104,7 @@ def _outcome(out, manifest, content, options):
         failure = error.reason
     changes = {}
     if sink and sink.changes:
-        differences, deleted = ChangeList.decode(sink.changes, len(manifest.entries))
+        differences, deleted, _ = ChangeList.decode(sink.changes, len(manifest.entries))
         changes = {manifest.shown(index): Difference(bits) for index, bits in enumerate(differences) if bits}
         changes |= dict.fromkeys(map(os.fsdecode, deleted), "deleted")
     return Outcome(changes, failure, [notice.message for notice in sink.notices] if sink else [])

@@ -87,7 +87,7 @@ class TestByDefault:
         if privilege == "capability":
             os.setxattr(path, CAPABILITY, NET_RAW)
         [notice] = mirror(out, [file(b"a", 3, mode=0o755)], b"new").notices
-        assert "of a were cleared" in notice and (mode_of(path), xattrs(path)) == (0o755, {})
+        assert "of a are cleared" in notice and (mode_of(path), xattrs(path)) == (0o755, {})
 
     def test_an_unchanged_file_keeps_setuid_until_more_users_could_run_it(self, out):
         path = old_file(out / "a", mode=0o4750)
@@ -110,7 +110,7 @@ class TestByDefault:
         mirror(out, entries + others)
         new = out / "d" / "new"
         assert {owner_of(path) for path in (new, new / "a", new / "l")} == {(0, SERVICE[1])}
-        assert (mode_of(new), xattrs(new)[DEFAULT]) == (0o2755, acl(0o770))
+        assert (mode_of(new), xattrs(new)[DEFAULT]) == (0o2750, acl(0o770))
         assert xattrs(new / "a") == {ACCESS: acl(0o640)}
         assert (owner_of(out / "top"), xattrs(out / "top")) == ((0, 0), {})
 
@@ -128,7 +128,7 @@ class TestByDefault:
 
         def check():
             group, owner = sorted(mirror(".", [file(b"a", 4, mode=mode)], b"new!").notices)
-            assert "the group of a could not" in group and "the owner of a could not" in owner
+            assert "the group of a cannot" in group and "the owner of a cannot" in owner
 
         as_ordinary_user(out, check)
         assert mode_of(out / "a") == narrowed
@@ -136,8 +136,37 @@ class TestByDefault:
     def test_an_acl_that_cannot_be_kept_does_not_open_the_file_to_its_group(self, out, monkeypatch):
         os.setxattr(old_file(out / "a"), ACCESS, acl(0o660))
         monkeypatch.setattr(os, "setxattr", lambda *_, **__: os.stat(out / "absent"))
-        [notice] = mirror(out, [file(b"a", 3, mode=0o660)], b"new").notices
-        assert "the ACL of a could not be kept" in notice and mode_of(out / "a") == 0o600
+        [notice] = mirror(out, [file(b"a", 3, mode=0o660)], b"new", foreseen=False).notices
+        assert "the ACL of a cannot be kept" in notice and mode_of(out / "a") == 0o600
+
+    @pytest.mark.parametrize("content", [b"old", b"new"])
+    def test_a_wider_mode_is_announced(self, out, content):
+        old_file(out / "a", mode=0o600)
+        outcome = mirror(out, [file(b"a", 3, mode=0o664)], content)
+        assert Difference.MODE in outcome.changes["a"] and "more rights" in outcome.notices[0]
+        assert not mirror(out, [file(b"a", 3, mode=0o700)], content).notices
+
+    @pytest.mark.parametrize("content", [b"old", b"new"])
+    def test_the_mask_of_an_acl_is_not_raised(self, out, content):
+        os.setxattr(old_file(out / "a"), ACCESS, acl(0o600))
+        assert not mirror(out, [file(b"a", 3, mode=0o660)], content).notices
+        assert xattrs(out / "a") == {ACCESS: acl(0o600)}
+
+    def test_a_default_acl_limits_new_entries_for_good(self, out, others):
+        (out / "d").mkdir()
+        os.setxattr(out / "d", DEFAULT, acl(0o700))
+        entries = [folder(b"d"), file(b"a", 0, 0), folder(b"new", 0), file(b"b", 0, 2), *others]
+        mirror(out, entries)
+        assert [mode_of(out / "d" / name) for name in ("a", "new", "new/b")] == [0o600, 0o700, 0o600]
+        assert mirror(out, entries) == ({}, "", [])
+
+    @pytest.mark.parametrize("with_acl", ["a", "b"])
+    def test_joining_files_whose_acls_differ_is_announced(self, out, with_acl):
+        old_file(out / "a"), old_file(out / "b")
+        os.setxattr(out / with_acl, ACCESS, acl(0o640))
+        entries = [file(b"a", 3, mode=0o640), file(b"b", 3, mode=0o640)]
+        [notice] = mirror(out, entries, b"oldold", annex=hard_links((1, 0))).notices
+        assert notice.startswith("b becomes a hard link")
 
     def test_a_resumed_file_brings_no_attributes_along(self, out):
         with prepared(out, [file(b"a", 3)], resumable=True) as (sink, _):

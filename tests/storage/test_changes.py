@@ -1,15 +1,19 @@
 """The list of changes, dry runs and --quick. `mirror` checks each dry run against the real run."""
 
+import asyncio
 import io
 import os
 import random
 
 import pytest
 
+from ncbroadcast.api.change_events import tell_changes
 from ncbroadcast.errors import Status
-from ncbroadcast.storage.format.changes import Difference
+from ncbroadcast.events import Summary
+from ncbroadcast.storage.format.changes import ChangeList, Difference
 from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.format.warnings import PathWarning, WarningCode
 from ncbroadcast.storage.sink.block_device import DeviceSink
 from ncbroadcast.storage.sink.folder import FolderSink
 from ncbroadcast.storage.sink.output_tree import OutputTree
@@ -247,3 +251,26 @@ def test_what_needs_consent_or_a_folder_is_refused(out, option):
         with fails(Status.REFUSED, f"--{option} is for a folder"):
             sink.prepare(manifest, 0)
     assert os.listdir(out) == []
+
+
+@pytest.mark.parametrize("deleted", [[], [b"old", b"older"]])
+def test_the_sender_tells_warnings_and_then_the_gravest_changes_first(deleted):
+    manifest = Manifest([file(b"new"), file(b"touched"), file(b"edited")])
+    edited = Difference.CONTENT | Difference.MODE | Difference.TIME
+    warnings = [
+        PathWarning(WarningCode.OWNER_LOST, 2, b"edited"),
+        PathWarning(WarningCode.NOT_DELETED, 1, b"m"),
+    ]
+    encoded = ChangeList(bytes([Difference.ABSENT, Difference.TIME, edited]), deleted, warnings).encode()
+    events = []
+    summary = Summary(True, "", 0, 0.0, 0, 0, 0, 0, (), {})
+    asyncio.run(tell_changes([(["pc1"], encoded)], manifest, summary, events.append))
+    lost, spared, *changes = events
+    assert (lost.kind, spared.kind) == ("not-kept", "not-deleted")
+    assert lost.message.startswith("at pc1, the owner of edited (and 1 more) cannot")
+    assert [(each.action, each.attributes, each.paths) for each in changes] == [
+        *([("deleted", (), ("old", "older"))] if deleted else []),
+        ("updated", ("mode",), ("edited",)),
+        ("adjusted", ("time",), ("touched",)),
+        ("created", (), ("new",)),
+    ]

@@ -1,6 +1,7 @@
 """What --delete removes, and what it spares. `mirror` checks each dry run against the real run."""
 
 import os
+import subprocess
 
 import pytest
 
@@ -85,7 +86,7 @@ def test_mounts_are_spared(mounts, out, tmp_path, kind, sent):
         mounts.bind_file(inner / "x", tmp_path / "elsewhere" / "x")
     outcome = mirror(out, TREE + [folder(b"m", 0)] * sent, delete=True)
     assert deleted(outcome) == ["d/old"] and not outcome.failure and (inner / "x").exists()
-    assert "spared d/m" in outcome.notices[0]
+    assert "spares d/m" in outcome.notices[0]
 
 
 def test_a_top_level_folder_may_be_a_mount(mounts, out):
@@ -105,7 +106,7 @@ def test_a_folder_makes_way_for_a_file_unless_it_holds_what_is_spared(out):
     make(out, "d/a/sub/x.log")
     entries, annex = [*TREE, file(b"b", 0, 0)], hard_links((2, 1))
     sections = {"exclusions": Exclusions(["*.log"])}
-    assert "folder in its way" in mirror(out, entries, delete=True, annex=annex, sections=sections).failure
+    assert "is excluded" in mirror(out, entries, delete=True, annex=annex, sections=sections).failure
     outcome = mirror(out, entries, delete=True, annex=annex)
     assert deleted(outcome) == ["d/a/sub", "d/a/sub/x.log"] and outcome.changes["d/a"] == Difference.CONTENT
     assert (out / "d" / "a").samefile(out / "d" / "b") and (out / "d").stat().st_mtime_ns == MTIME_NS
@@ -180,3 +181,39 @@ def test_what_is_mounted_at_the_last_moment_is_not_entered(mounts, out, tmp_path
     monkeypatch.setattr(Deletions, "remove_all", mount_first)
     assert "cannot delete d/m" in mirror(out, TREE, delete=True, foreseen=False).failure
     assert (tmp_path / "elsewhere" / "x").exists()
+
+
+@pytest.mark.parametrize("path", ["d/extra", "d/a/", "d/a"])
+def test_a_dry_run_sees_what_a_sticky_folder_forbids(out, path):
+    require_root()
+    make(out, path)
+    (out / "d").chmod(0o1777)
+
+    def check():
+        outcome = mirror(".", [folder(b"d", mode=0o777), file(b"a", 3, 0)], b"new", delete=True)
+        assert "Operation not permitted" in outcome.failure
+
+    as_ordinary_user(out, check)
+
+
+@pytest.mark.parametrize("path", ["d/extra", "d/a", "d"])
+def test_a_dry_run_sees_what_is_immutable(mounts, tmp_path, path):
+    out = mounts.ext4(tmp_path / "disk")
+    make(out, "d/extra", "d/a")
+    subprocess.run(["chattr", "+i", out / path], check=True)
+    outcome = mirror(out, [folder(b"d"), file(b"a", 3, 0), file(b"b", 0, 0)], b"new", delete=True)
+    assert "Operation not permitted" in outcome.failure
+
+
+@pytest.mark.parametrize("locked", ["d", "d/old"])
+def test_a_dry_run_says_that_it_cannot_look_inside_a_locked_folder(out, locked):
+    def check():
+        make(".", "d/old/x")
+        os.chmod(locked, 0)
+        dry_run = Manifest(TREE, MirrorOptions(dry_run=True, delete=True))
+        reason = f"a dry run cannot look inside {locked},"
+        with fails(Status.IO_ERROR, reason), prepared(".", dry_run, overwrite=True) as (sink, _):
+            sink.commit()
+        assert not mirror(".", TREE, delete=True, foreseen=False).failure
+
+    as_ordinary_user(out, check)

@@ -83,5 +83,5 @@ def test_a_source_inside_the_target_survives(out, is_sent):
         with fails(Status.REFUSED, "a/work/a is one of the sender's own"):
             receive(out, source)
     else:
-        assert "spared a/work/a" in receive(out, source).notices[0].message
+        assert "spares a/work/a" in receive(out, source).notices[0].message
     assert (inner / "precious").exists()

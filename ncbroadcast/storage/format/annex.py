@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.identity import Identity
+from ncbroadcast.storage.identity import SourceIdentity
 
 VERSION = 1
 _HEAD = struct.Struct("!BII")  # version, links, sparse files
@@ -23,7 +23,7 @@ class Annex(NamedTuple):
 
     links: dict[int, int]  # for each hard link, the earlier entry that is the same file
     data_bytes: dict[int, int]  # for each sparse file, its size less its holes
-    identities: tuple[Identity, ...] = ()  # of the folders and symlinks that the sender was given
+    identities: tuple[SourceIdentity, ...] = ()  # of the folders and symlinks that the sender was given
 
     def encode(self) -> bytes:
         if not (self.links or self.data_bytes or self.identities):
@@ -68,11 +68,11 @@ class Annex(NamedTuple):
         return annex
 
 
-def _encode_identity(identity: Identity) -> bytes:
+def _encode_identity(identity: SourceIdentity) -> bytes:
     return _IDENTITY.pack(*identity[:-1], len(identity.child)) + identity.child
 
 
-def _decode_identities(data: bytes) -> Iterator[Identity]:
+def _decode_identities(data: bytes) -> Iterator[SourceIdentity]:
     offset = 0
     while offset < len(data):
         *fields, length = _IDENTITY.unpack_from(data, offset)
@@ -81,7 +81,7 @@ def _decode_identities(data: bytes) -> Iterator[Identity]:
         child = data[start:offset]
         if offset > len(data) or b"/" in child or b"\0" in child:
             raise ValueError
-        yield Identity(*fields)._replace(child=child)
+        yield SourceIdentity(*fields)._replace(child=child)
 
 
 def _can_be_linked(manifest: Manifest, link: int, original: int) -> bool:

@@ -1,9 +1,11 @@
 """The list of what a transfer changed at one receiver, or would change. It is sent back to the sender.
 
-It is one zlib stream: a version byte, a byte of `Difference` for each entry of the manifest, and then the
-deleted paths, each ending in a zero byte. Receivers that fared alike make the same list.
+It is one zlib stream: a version byte, a byte of `Difference` for each entry of the manifest, the deleted
+paths, each ending in a zero byte, and after one more zero byte any warnings. Receivers that fared alike
+make the same list.
 """
 
+import struct
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,8 +14,11 @@ from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.storage.format.manifest import Manifest
+from ncbroadcast.storage.format.warnings import PathWarning, WarningCode
 
 VERSION = 1
+_WARNING = struct.Struct("!BII")  # code, paths, length of the first
+_ACTIONS = "deleted", "updated", "kept", "adjusted", "created"  # what a reader most needs to see comes first
 
 
 class Difference(IntFlag):
@@ -36,13 +41,17 @@ class ChangeList(NamedTuple):
 
     differences: bytes | bytearray
     deleted: Sequence[bytes] = ()
+    warnings: Sequence[PathWarning] = ()
 
     def encode(self) -> bytes:
-        """Empty if nothing differed."""
+        """Empty if nothing differed, whatever the warnings: that is how a receiver is up to date."""
         if not (self.deleted or self.differences.strip(b"\0")):
             return b""
         deleted = b"".join(path + b"\0" for path in sorted(self.deleted))
-        return zlib.compress(bytes([VERSION]) + self.differences + deleted)
+        warnings = b"".join(
+            _WARNING.pack(code, paths, len(first)) + first for code, paths, first in self.warnings
+        )
+        return zlib.compress(bytes([VERSION]) + self.differences + deleted + b"\0" + warnings)
 
     @classmethod
     def decode(cls, encoded: bytes, entries: int) -> "ChangeList | None":
@@ -54,7 +63,9 @@ class ChangeList(NamedTuple):
             return None
         if not inflater.eof or len(body) <= entries or body[0] != VERSION:
             return None
-        return cls(body[1 : 1 + entries], body[1 + entries :].split(b"\0", limits.MAX_DELETIONS_LISTED)[:-1])
+        paths, _, warnings = (b"\0" + body[1 + entries :]).partition(b"\0\0")
+        deleted = (paths + b"\0")[1:].split(b"\0", limits.MAX_DELETIONS_LISTED)[:-1]
+        return cls(body[1 : 1 + entries], deleted, _decode_warnings(warnings))
 
     def counts(self) -> dict[str, int]:
         """By action."""
@@ -70,16 +81,32 @@ class ChangeList(NamedTuple):
         for index, bits in enumerate(self.differences):
             if bits:
                 groups[actions[bits]].append(index)
-        for (action, attributes), indices in sorted(groups.items()):
-            yield action, attributes, map(manifest.path, indices)
         if self.deleted:
             yield "deleted", (), iter(self.deleted)
+        for action, attributes in sorted(groups, key=lambda group: (_ACTIONS.index(group[0]), group[1])):
+            yield action, attributes, map(manifest.path, groups[action, attributes])
+
+
+def _decode_warnings(data: bytes) -> list[PathWarning]:
+    """Codes rise, so none comes twice. Those of a later release are last, and are left out."""
+    warnings = []
+    offset = 0
+    for known in WarningCode:
+        if offset + _WARNING.size <= len(data) and data[offset] == known:
+            _, paths, length = _WARNING.unpack_from(data, offset)
+            start = offset + _WARNING.size
+            offset = start + length
+            warnings.append(PathWarning(known, paths, data[start:offset]))
+    return warnings
 
 
 def _action(difference: Difference) -> tuple[str, tuple[str, ...]]:
     if Difference.ABSENT in difference:
         return "created", ()
     if Difference.CONTENT in difference:
-        return "updated", ()
-    attributes = tuple(str(each.name).lower() for each in difference & _ATTRIBUTES)
-    return "kept" if Difference.KEPT in difference else "adjusted", attributes
+        return "updated", _names(difference & ~Difference.TIME)  # new bytes come with a new time
+    return "kept" if Difference.KEPT in difference else "adjusted", _names(difference)
+
+
+def _names(difference: Difference) -> tuple[str, ...]:
+    return tuple(str(each.name).lower() for each in difference & _ATTRIBUTES)

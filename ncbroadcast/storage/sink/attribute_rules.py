@@ -3,10 +3,11 @@
 import os
 import stat
 
+from ncbroadcast.platform.filesystems import is_immutable
 from ncbroadcast.storage.format.changes import Difference
 from ncbroadcast.storage.format.manifest import DEVICE_KINDS, PERMISSIONS, SPECIAL_BITS, Manifest
 from ncbroadcast.storage.sink import omissions
-from ncbroadcast.storage.sink.node import Node
+from ncbroadcast.storage.sink.node import ACCESS_ACL, DEFAULT_ACL, Node, rights_allowed_by
 from ncbroadcast.storage.sink.omissions import Cause
 from ncbroadcast.storage.sink.output_tree import OutputTree
 from ncbroadcast.storage.sink.staging_area import StagingArea
@@ -21,6 +22,7 @@ XATTRS = Difference.XATTRS.value
 KEPT = Difference.KEPT.value
 
 SET_ID_BITS = stat.S_ISUID | stat.S_ISGID
+SHARED_RIGHTS = stat.S_IRWXG | stat.S_IRWXO
 _TICKS_NS = (2 * 10**9, 10**9, 10**7, 1000, 100)  # FAT, ext3, exFAT, some shares, NTFS
 _FAT_EPOCH_NS = 315_619_200 * 10**9  # 2 January 1980: FAT has no earlier year, and no time zones
 
@@ -38,10 +40,12 @@ class AttributeRules:
         self._groups = {os.getegid(), *os.getgroups()}
 
     def mode_for(self, index: int, present: int) -> int:
-        """The mode for what stays in place, given its present one."""
+        """The mode for what is here, given its present one. It gains no right that an ACL here withholds."""
         mode = self._entries[index].mode
         if self._options.archive:
             return stat.S_IMODE(mode)
+        if gained := mode & ~present & SHARED_RIGHTS:
+            mode &= ~gained | self._rights_allowed(index)
         special = present & SPECIAL_BITS
         if stat.S_ISREG(mode) and mode & ~present & PERMISSIONS:
             special &= ~SET_ID_BITS  # or more users could run it, or write it, with its owner's rights
@@ -77,7 +81,10 @@ class AttributeRules:
         """Whether the system would let us. A real run finds out by trying."""
         if not self._options.dry_run:
             return True
-        folder = index if stat.S_ISDIR(found.st_mode) else self._entries[index].parent
+        parent, name, *_ = self._entries[index]
+        if is_immutable(self._tree.folder(parent), name):
+            return False
+        folder = index if stat.S_ISDIR(found.st_mode) else parent
         is_read_only = os.fstatvfs(self._tree.folder(folder)).f_flag & os.ST_RDONLY
         return self._user in (0, found.st_uid) and not is_read_only
 
@@ -85,7 +92,7 @@ class AttributeRules:
         """For differences that are not ours to mend. A time alone is then none, except to an archive."""
         return bits | KEPT if bits != TIME or self._options.archive else 0
 
-    def foreseen_failure(self, index: int, bits: int) -> Cause | None:
+    def predicted_failure(self, index: int, bits: int) -> Cause | None:
         """For a dry run: why an archive's entry, which differs by `bits`, could not be made right."""
         if not self._options.archive:
             return None
@@ -95,6 +102,11 @@ class AttributeRules:
             if user != self._user or group not in self._groups or is_device:
                 return omissions.NEEDS_ROOT
         return None if self._keeps_modes(index) else omissions.NOT_STORED
+
+    def _rights_allowed(self, index: int) -> int:
+        """Beside an ACL, the group's bits are a mask: raising it would let in those whom the ACL names."""
+        allowed = rights_allowed_by(self._tree.xattr(self._entries[index].parent, DEFAULT_ACL))
+        return allowed & ~stat.S_IRWXG if self._tree.xattr(index, ACCESS_ACL) else allowed
 
     def _archive_differences(self, index: int, node: Node, found: os.stat_result) -> int:
         bits = 0 if (found.st_uid, found.st_gid) == self._manifest.owner(index) else OWNER

@@ -4,6 +4,7 @@ import os
 import stat
 from contextlib import suppress
 
+from ncbroadcast.platform.filesystems import is_immutable
 from ncbroadcast.storage.fingerprint import Inode, file_fingerprint, inode_of
 from ncbroadcast.storage.format.manifest import TOP, Entry
 from ncbroadcast.storage.sink import omissions
@@ -12,13 +13,15 @@ from ncbroadcast.storage.sink.content import FolderContent
 from ncbroadcast.storage.sink.deletions import Deletions
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
 from ncbroadcast.storage.sink.name_checks import CollisionCheck
-from ncbroadcast.storage.sink.omissions import Cause
+from ncbroadcast.storage.sink.omissions import Cause, OmissionError
+from ncbroadcast.storage.sink.output_tree import is_removal_forbidden, write_error
 
 
 class Comparison:
     """A dry run reports its `differences`, and a real run applies them.
 
-    It looks at every entry afresh, since the folder may have changed while the data came.
+    It looks at every entry afresh, since the folder may have changed while the data came. The methods that
+    compare one give the bits of its `Difference`, or raise OmissionError.
     """
 
     def __init__(self, plan: FolderPlan, content: FolderContent, deletions: Deletions) -> None:
@@ -42,13 +45,16 @@ class Comparison:
         """For an entry whose name has been taken since: by another entry of ours, or by another host."""
         entry = self._entries[index]
         self._folders.add(entry.parent)
-        self._record(index, self._compare(index, entry, placing=True))
+        try:
+            self._record(index, self._compare(index, entry, placing=True))
+        except OmissionError as error:
+            self._omit(index, error.cause)
         return self.differences[index]
 
     def omit_waiting(self) -> None:
         """Nothing will be deleted after all."""
         for index in self.waiting:
-            self._record(index, omissions.STILL_IN_THE_WAY)
+            self._omit(index, omissions.STILL_IN_THE_WAY)
 
     def _compare_all(self) -> None:
         plan, omitted = self._plan, self._plan.omitted
@@ -57,37 +63,49 @@ class Comparison:
             if omitted.entries and omitted.covers(index):
                 continue
             try:
-                if outcome := self._compare(index, entry):
-                    self._record(index, outcome)
+                if bits := self._compare(index, entry):
+                    self._record(index, bits)
+            except OmissionError as error:
+                self._omit(index, error.cause)
             except OSError as error:
                 omitted.add_error(index, "look at", error)
 
-    def _record(self, index: int, outcome: int | Cause) -> None:
+    def _omit(self, index: int, cause: Cause) -> None:
+        self._plan.omitted.add(index, cause)
+        self.differences[index] = 0
+
+    def _record(self, index: int, bits: int) -> None:
         plan = self._plan
-        if isinstance(outcome, int) and outcome and not outcome & KEPT and plan.options.dry_run:
-            outcome = self._foresee(index, outcome)
-        if isinstance(outcome, Cause):
-            plan.omitted.add(index, outcome)
-            self.differences[index] = 0
-            return
-        self.differences[index] = outcome
+        if plan.options.dry_run and bits and not bits & KEPT:
+            bits = self._predict(index, bits)
+        self.differences[index] = bits
         if self._deletions.must_wait(index) or self.originals.get(index) in self.waiting:
             self.waiting.add(index)
-        if outcome & KEPT and plan.options.archive:
+        if bits & KEPT and plan.options.archive:
             plan.omitted.report(index, omissions.NOT_OURS if plan.overwrite else omissions.ATTRIBUTES_KEPT)
 
-    def _foresee(self, index: int, bits: int) -> int | Cause:
+    def _predict(self, index: int, bits: int) -> int:
         """What a real run would make of these differences."""
-        cause = self._plan.rules.foreseen_failure(index, bits)
+        entry = self._entries[index]
+        is_new = bits & (ABSENT | CONTENT)
+        if is_new and entry.parent in self._folders and self._is_placing_forbidden(entry, bits):
+            raise OmissionError(omissions.forbidden("create"))
+        cause = self._plan.rules.predicted_failure(index, bits)
         if not cause:
             return bits
-        is_new = bits & (ABSENT | CONTENT)
-        if is_new and not stat.S_ISDIR(self._entries[index].mode):
-            return cause
+        if is_new and not stat.S_ISDIR(entry.mode):
+            raise OmissionError(cause)
         self._plan.omitted.report(index, cause)
         return bits if is_new else bits | KEPT
 
-    def _compare(self, index: int, entry: Entry, *, placing: bool = False) -> int | Cause:
+    def _is_placing_forbidden(self, entry: Entry, bits: int) -> bool:
+        folder = self._plan.tree.folder(entry.parent)
+        if bits & CONTENT:
+            return is_removal_forbidden(folder, entry.name)
+        # A folder with chattr's flag a still takes new names.
+        return write_error(folder) != 0 and is_immutable(folder, b".")
+
+    def _compare(self, index: int, entry: Entry, *, placing: bool = False) -> int:
         plan = self._plan
         found = plan.tree.existing(index) if entry.parent in self._folders else None
         if found is None:
@@ -96,7 +114,7 @@ class Comparison:
             return self._absent(index) if index in plan.annex.links else ABSENT
         lookalikes = self._lookalikes_here(index, placing) if index in plan.lookalikes else ()
         if self._collisions.collides(entry, lookalikes):
-            return omissions.COLLIDES
+            raise OmissionError(omissions.COLLIDES)
         if index in plan.in_place:
             return self._compare_in_place(index, entry, found)
         if stat.S_IFMT(found.st_mode) != stat.S_IFMT(entry.mode):
@@ -117,12 +135,13 @@ class Comparison:
         earlier = (each for each in self._plan.lookalikes[index] if each not in self._plan.omitted)
         return [self._entries[each].name for each in earlier if placing or self.differences[each] != ABSENT]
 
-    def _absent(self, link: int) -> int | Cause:
+    def _absent(self, link: int) -> int:
         plan = self._plan
         original = plan.annex.links[link]
         if original in plan.omitted:
-            return omissions.NO_ORIGINAL if link in plan.links else ABSENT
-        if link in plan.loose_links and not self.differences[original]:
+            if link in plan.links:
+                raise OmissionError(omissions.NO_ORIGINAL)
+        elif link in plan.loose_links and not self.differences[original]:
             self.originals[link] = original
         return ABSENT
 
@@ -155,11 +174,11 @@ class Comparison:
             return bits | TIME if plan.rules.may_change(index, found) else plan.rules.as_kept(TIME)
         return bits
 
-    def _compare_link(self, index: int, entry: Entry, found: os.stat_result) -> int | Cause:
+    def _compare_link(self, index: int, entry: Entry, found: os.stat_result) -> int:
         plan = self._plan
         original = plan.links[index]
         if original in plan.omitted:
-            return omissions.NO_ORIGINAL
+            raise OmissionError(omissions.NO_ORIGINAL)
         if self._inodes.get(original) == inode_of(found):
             return self.differences[original]
         if not plan.overwrite and original in self._inodes and stat.S_ISREG(entry.mode):
@@ -175,34 +194,41 @@ class Comparison:
 
     def _keep(self, index: int, found: os.stat_result) -> int:
         """For anything but a folder, if its content is right."""
-        plan, inode = self._plan, inode_of(found)
-        bits = plan.rules.differences(index, found)
+        bits = self._plan.rules.differences(index, found)
         if index in self._linked_to:
-            self._inodes[index] = inode
-        is_apart = index in plan.loose_links and self._inodes.get(plan.loose_links[index]) != inode
-        if is_apart or not self._holds(index, found):
+            self._inodes[index] = inode_of(found)
+        if not self._has_right_links(index, found):
             return bits | KEPT
-        if not bits:
-            return 0
-        # Its other names may lie outside the output folder, and its attributes are then not ours.
-        is_ours = found.st_nlink == 1 or found.st_nlink <= plan.names[inode]
-        if is_ours and plan.overwrite and plan.rules.may_change(index, found):
-            return bits
-        can_be_made_anew = plan.overwrite and index not in plan.in_place and index not in plan.protected
-        if is_ours or not can_be_made_anew:
+        return self._adjust(index, found, bits) if bits else 0
+
+    def _has_right_links(self, index: int, found: os.stat_result) -> bool:
+        original = self._plan.loose_links.get(index)
+        if original is not None and self._inodes.get(original) != inode_of(found):
+            return False
+        return self._holds(index, found)
+
+    def _adjust(self, index: int, found: os.stat_result, bits: int) -> int:
+        """For attributes that differ. A file that has names outside the transfer is copied, not changed."""
+        plan = self._plan
+        has_names_outside = found.st_nlink > max(1, plan.names[inode_of(found)])
+        if not has_names_outside:
+            may_change = plan.overwrite and plan.rules.may_change(index, found)
+            return bits if may_change else plan.rules.as_kept(bits)
+        has_staged_copy = index not in plan.in_place and index not in plan.protected
+        if not (plan.overwrite and has_staged_copy):
             return plan.rules.as_kept(bits)
         self._inodes.pop(index, None)
         return bits | CONTENT
 
-    def _replace(self, index: int, found: os.stat_result) -> int | Cause:
+    def _replace(self, index: int, found: os.stat_result) -> int:
         plan = self._plan
-        if stat.S_ISDIR(found.st_mode) and not self._deletions.can_clear(index):
-            return omissions.FOLDER_IN_THE_WAY
+        if stat.S_ISDIR(found.st_mode) and (cause := self._deletions.obstacle(index)):
+            raise OmissionError(cause)
         if not plan.overwrite:
             unreadable = stat.S_ISREG(found.st_mode) and not plan.tree.is_readable(index)
-            return omissions.UNREADABLE if unreadable else omissions.DIFFERENT
+            raise OmissionError(omissions.UNREADABLE if unreadable else omissions.DIFFERENT)
         if cause := plan.protected.get(index):
-            return cause
+            raise OmissionError(cause)
         if stat.S_IFMT(found.st_mode) == stat.S_IFMT(self._entries[index].mode):
             with suppress(OSError):
                 return CONTENT | plan.rules.differences(index, found)

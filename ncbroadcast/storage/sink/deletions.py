@@ -8,17 +8,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from ncbroadcast import limits
-from ncbroadcast.events import Notice
 from ncbroadcast.platform.filesystems import mount_id_of
 from ncbroadcast.storage.descriptors import closing
-from ncbroadcast.storage.failures import shown
 from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, TOP
+from ncbroadcast.storage.format.warnings import PathWarning, WarningCode
 from ncbroadcast.storage.sink import omissions
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
 from ncbroadcast.storage.sink.name_checks import folded
 from ncbroadcast.storage.sink.node import Node
 from ncbroadcast.storage.sink.omissions import Cause
-from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, list_folder, write_error
+from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, is_removal_forbidden, list_folder, write_error
 from ncbroadcast.storage.sink.partial_folder import may_be_in_use
 from ncbroadcast.storage.volumes import Volume
 
@@ -43,6 +42,7 @@ class Deletions:
         self._tree = plan.tree
         self._extras: dict[int, list[Extra]] = {}  # by the folder that was sent
         self._in_the_way: dict[int, list[Extra]] = {}  # by entry: what is in the folder that has its name
+        self._not_clearable: set[int] = set()  # the entries whose folder in the way holds what must stay
         self._spared: list[bytes] = []  # mounts, and the sender's own folders
         self._failures: dict[bytes, Cause] = {}  # by path; they do not hold up the other deletions
         if plan.options.delete:
@@ -51,9 +51,11 @@ class Deletions:
     def __bool__(self) -> bool:
         return bool(self._extras or self._in_the_way or self._failures)
 
-    def can_clear(self, index: int) -> bool:
-        """Whether the folder that has an entry's name can make way for it."""
-        return index in self._in_the_way or self._tree.is_empty_folder(index)
+    def obstacle(self, index: int) -> Cause | None:
+        """Why the folder that has an entry's name cannot make way for it, if it cannot."""
+        if index in self._in_the_way or self._tree.is_empty_folder(index):
+            return None
+        return omissions.SPARED_IN_THE_WAY if index in self._not_clearable else omissions.FOLDER_IN_THE_WAY
 
     def must_wait(self, index: int) -> bool:
         """Whether something must be deleted before an entry can be placed."""
@@ -77,12 +79,10 @@ class Deletions:
                 self._failures[path] = Cause.of("delete in", error)
         self._report_failures()
 
-    def notices(self) -> list[Notice]:
+    def warnings(self) -> list[PathWarning]:
         if not self._spared:
             return []
-        others = f" (and {len(self._spared) - 1:,} more)" if len(self._spared) > 1 else ""
-        where = shown(min(self._spared)) + others
-        return [Notice("not-deleted", f"--delete spared {where}, which is a mount or the source itself")]
+        return [PathWarning(WarningCode.NOT_DELETED, len(self._spared), min(self._spared))]
 
     def _report_failures(self) -> None:
         for path, cause in sorted(self._failures.items()):
@@ -119,11 +119,11 @@ class Deletions:
             return
         path = self._manifest.path(index)
         # A name that is not listed, and yet exists, is another spelling of one that is.
-        respelt = {folded(name) for name in sent - listed if _exists(folder, name)}
-        if not respelt <= set(map(folded, listed)):
+        aliases = {folded(name) for name in sent - listed if _exists(folder, name)}
+        if not aliases <= set(map(folded, listed)):
             self._failures[path] = omissions.UNKNOWN_SPELLING
             return
-        names = {name for name in names if folded(name) not in respelt}
+        names = {name for name in names if folded(name) not in aliases}
         if index in self._plan.area.roots.values():
             names = {name for name in names if not name.startswith(RESERVED_PREFIX)}  # we prune these by age
         if extras := self._find(folder, path, names)[0]:
@@ -133,11 +133,14 @@ class Deletions:
         entry = self._manifest.entries[index]
         path = self._manifest.path(entry.parent)
         extras, is_all = self._find(self._tree.folder(entry.parent), path, [entry.name])
-        if is_all and extras and extras[0].inside:
+        if not is_all:
+            self._not_clearable.add(index)
+        elif extras and extras[0].inside:
             self._in_the_way[index] = extras[0].inside
 
     def _find(self, folder: int, path: bytes, names: Iterable[bytes]) -> tuple[list[Extra], bool]:
         """What can go of these names in a folder, and whether that is all of them, whole."""
+        dry_run = self._plan.options.dry_run
         extras = []
         is_all = True
         volume = Volume.of(folder)
@@ -150,6 +153,9 @@ class Deletions:
                 extra = self._examine(folder, volume, path + b"/" + name, name)
                 if extra and code and not extra.stays:
                     raise OSError(code, os.strerror(code))
+                if dry_run and extra and not extra.stays and is_removal_forbidden(folder, name):
+                    self._failures[path + b"/" + name] = omissions.forbidden("delete")
+                    extra = extra._replace(stays=True)
             except FileNotFoundError:
                 continue
             except OSError as error:
@@ -179,6 +185,9 @@ class Deletions:
             return None
         if path.count(b"/") > _DEEPEST:
             raise OSError("it is too deep")
+        if self._plan.is_locked_to_dry_run(status):
+            self._failures[path] = omissions.LOCKED_IN_DRY_RUN
+            return None
         with self._entered(folder, name, os.R_OK | os.X_OK) as inner:
             inside, is_all = self._find(inner, path, list_folder(inner))
         return Extra(name, inside, stays=not is_all)

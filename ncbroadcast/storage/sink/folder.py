@@ -13,6 +13,8 @@ from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.changes import ChangeList
 from ncbroadcast.storage.format.manifest import TOP, Manifest
 from ncbroadcast.storage.format.options import MirrorOptions
+from ncbroadcast.storage.sink.access_changes import AccessChanges
+from ncbroadcast.storage.sink.attribute_writer import AttributeWriter
 from ncbroadcast.storage.sink.basis import BasisChooser
 from ncbroadcast.storage.sink.comparison import Comparison
 from ncbroadcast.storage.sink.content import FolderContent
@@ -23,7 +25,6 @@ from ncbroadcast.storage.sink.output_tree import OutputTree
 from ncbroadcast.storage.sink.publish import Publisher
 from ncbroadcast.storage.sink.rollback_guard import RollbackGuard
 from ncbroadcast.storage.sink.staging_area import StagingArea
-from ncbroadcast.storage.sink.stamping import Stamper
 
 
 class FolderSink:
@@ -147,27 +148,35 @@ class FolderSink:
 
     def _predict(self) -> None:
         comparison, deletions = self._compare()
-        self.notices = deletions.notices()
+        access = AccessChanges(self._plan)
+        access.review(comparison.differences, comparison.originals)
         deleted = []
         if self._plan.omitted.any_failed:
             comparison.omit_waiting()
         else:
             deleted = deletions.predict()
-        self.changes = ChangeList(comparison.differences, deleted).encode()
+        warnings = access.warnings(comparison.differences) + deletions.warnings()
+        self._report(ChangeList(comparison.differences, deleted, warnings))
 
     def _publish(self, names: list[bytes]) -> None:
-        stamper = Stamper(self._plan)
-        stamper.stamp_files(self._content.complete())
+        access = AccessChanges(self._plan)
+        attributes = AttributeWriter(self._plan, access)
+        attributes.apply_to_files(self._content.complete())
         with failing_to("sync the files"):
             self._plan.area.sync()
         with locked(self._out, self._heartbeat), self._guard.placing(self, names):
             comparison, deletions = self._compare()
-            publisher = Publisher(self._plan, comparison, deletions, stamper)
+            access.review(comparison.differences, comparison.originals)
+            publisher = Publisher(self._plan, comparison, deletions, attributes)
             try:
                 publisher.publish()
             finally:
-                self.changes = ChangeList(publisher.applied, deletions.deleted).encode()
-                self.notices = stamper.notices(publisher.applied) + deletions.notices()
+                warnings = access.warnings(publisher.applied) + deletions.warnings()
+                self._report(ChangeList(publisher.applied, deletions.deleted, warnings))
+
+    def _report(self, changes: ChangeList) -> None:
+        self.changes = changes.encode()
+        self.notices = [warning.notice() for warning in changes.warnings]
 
     def _heartbeat(self) -> None:
         """Shows that a long call is still at work, so that it is not taken for a hung disk."""

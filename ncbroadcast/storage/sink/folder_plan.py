@@ -21,6 +21,8 @@ from ncbroadcast.storage.sink.staging import Staging
 from ncbroadcast.storage.sink.staging_area import StagingArea
 from ncbroadcast.storage.volumes import Volume
 
+_ENTER = stat.S_IRUSR | stat.S_IXUSR
+
 
 class FolderPlan:
     """What is there already, what cannot be placed, and whose bytes are needed.
@@ -85,6 +87,11 @@ class FolderPlan:
 
     def is_untouched(self, index: int, found: os.stat_result) -> bool:
         return file_fingerprint(found) == self.fingerprints.get(index)
+
+    def is_locked_to_dry_run(self, folder: os.stat_result) -> bool:
+        """Whether it is a folder of ours that only a real run can enter, by changing its mode."""
+        is_locked = folder.st_mode & _ENTER != _ENTER
+        return is_locked and self.options.dry_run and folder.st_uid == os.geteuid() != 0
 
     def content_of(self, files: Iterable[int]) -> Ranges:
         offsets = self.manifest.offsets
@@ -151,6 +158,8 @@ class FolderPlan:
         obstacle = omissions.DIFFERENT if found and not self.overwrite else self._unwritable.get(parent)
         if found and stat.S_IFMT(found.st_mode) == kind:
             if kind == stat.S_IFDIR:
+                if self.is_locked_to_dry_run(found) and self.tree.may_chmod(index, found):
+                    return omissions.LOCKED_IN_DRY_RUN
                 self._inspect_folder(index, found)
                 return None
             if obstacle:

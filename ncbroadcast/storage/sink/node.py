@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 from collections.abc import Container
 from typing import Any
 
@@ -10,7 +11,11 @@ from ncbroadcast.storage.format.sections import Xattrs
 
 ACCESS_ACL = b"system.posix_acl_access"
 DEFAULT_ACL = b"system.posix_acl_default"  # of a folder: what it hands down
+CAPABILITIES = b"security.capability"
 _HOST_LABEL = b"security.selinux"  # the host gives every file one, which cannot be removed
+_ACL_HEAD_BYTES = 4
+_ACL_ENTRY = struct.Struct("<HHI")  # tag, rights, user or group
+_OWNING_GROUP, _MASK, _OTHERS = 0x04, 0x10, 0x20
 _NO_XATTRS = (errno.ENOTSUP, errno.ENOSYS)
 
 
@@ -19,9 +24,8 @@ class Node:
 
     def __init__(self, descriptor: int, name: bytes | None = None) -> None:
         self._where = descriptor if name is None else name
-        self._path = (
-            descriptor if name is None else path_in(descriptor, name)
-        )  # the xattr calls take no folder
+        # The xattr calls take no folder.
+        self._path = descriptor if name is None else path_in(descriptor, name)
         self._follow = name is None  # Python wants this with a descriptor, where it has no effect
         self._how: dict[str, Any] = {} if name is None else {"dir_fd": descriptor, "follow_symlinks": False}
 
@@ -74,6 +78,15 @@ class Node:
 def is_acl(name: bytes) -> bool:
     """POSIX's, or NFS's."""
     return name.startswith(b"system.")
+
+
+def rights_allowed_by(default_acl: bytes) -> int:
+    """The permissions that this default ACL lets a new file have. We do not limit the owner's."""
+    rights: dict[int, int] = {
+        tag: bits for tag, bits, _ in _ACL_ENTRY.iter_unpack(default_acl[_ACL_HEAD_BYTES:])
+    }
+    group = rights.get(_MASK, rights.get(_OWNING_GROUP, 0o7))
+    return 0o700 | group << 3 | rights.get(_OTHERS, 0o7)
 
 
 def _is_hosts(name: bytes) -> bool:

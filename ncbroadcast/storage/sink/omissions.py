@@ -1,6 +1,7 @@
 """The entries that a transfer leaves out, and why. The rest are still placed."""
 
 import errno
+import os
 from typing import NamedTuple
 
 from ncbroadcast import limits
@@ -31,6 +32,12 @@ _REPLACE = "run ncb-recv with --overwrite to replace it"
 DIFFERENT = Cause(Status.EXISTS, f"a different {{}} was kept: {_REPLACE}")
 UNREADABLE = Cause(Status.EXISTS, f"an unreadable {{}} was kept: let ncb-recv read it, or {_REPLACE}")
 FOLDER_IN_THE_WAY = Cause(Status.EXISTS, "a different {} was kept: remove the folder in its way")
+SPARED_IN_THE_WAY = Cause(
+    Status.EXISTS, "the folder {} was kept, since something in it is excluded or cannot be deleted: remove it"
+)
+LOCKED_IN_DRY_RUN = Cause(
+    Status.IO_ERROR, "a dry run cannot look inside {}, which a real run would unlock: chmod u+rx it to see"
+)
 STILL_IN_THE_WAY = Cause(Status.EXISTS, "the folder {} was kept, since nothing is deleted after a failure")
 COLLIDES = Cause(Status.REFUSED, "{} collides with another name on this file system: rename it")
 BAD_NAME = Cause(Status.REFUSED, "this file system does not take the name {}: rename it")
@@ -52,6 +59,19 @@ NOT_STORED = Cause(
 )
 NO_HARD_LINK = Cause(Status.REFUSED, "{} cannot be a hard link here: send without --archive")
 ATTRIBUTES_KEPT = Cause(Status.EXISTS, "{} kept its different attributes: run ncb-recv with --overwrite")
+
+
+class OmissionError(Exception):
+    """The entry at hand must be left out."""
+
+    def __init__(self, cause: Cause) -> None:
+        super().__init__(cause.sentence)
+        self.cause = cause
+
+
+def forbidden(action: str) -> Cause:
+    """What a dry run expects the system to say."""
+    return Cause.of(action, OSError(errno.EPERM, os.strerror(errno.EPERM)))
 
 
 def write_failure(manifest: Manifest, index: int, error: OSError) -> TransferError:

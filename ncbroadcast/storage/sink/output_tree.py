@@ -6,6 +6,7 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
+from ncbroadcast.platform.filesystems import is_immutable
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Manifest
 from ncbroadcast.storage.holes import CHUNK_BYTES
@@ -65,6 +66,15 @@ class OutputTree:
         if entry.target:
             return os.readlink(entry.name, dir_fd=self.folder(entry.parent)) == entry.target
         return found.st_rdev == self._devices.get(index, found.st_rdev)
+
+    def xattr(self, index: int, name: bytes) -> bytes:
+        """Of what has the entry's name, or of the output folder. Empty if there is none."""
+        with suppress(OSError):
+            if index == TOP:
+                return Node(self.folder(TOP)).xattr(name)
+            entry = self._entries[index]
+            return Node(self.folder(entry.parent), entry.name).xattr(name)
+        return b""
 
     def is_empty_folder(self, index: int) -> bool:
         """And so one that can be removed, which a mount point cannot."""
@@ -188,6 +198,14 @@ def write_error(folder: int) -> int:
     if os.access(".", os.W_OK | os.X_OK, dir_fd=folder):
         return 0
     return errno.EROFS if os.fstatvfs(folder).f_flag & os.ST_RDONLY else errno.EACCES
+
+
+def is_removal_forbidden(folder: int, name: bytes) -> bool:
+    """Whether a sticky folder, or a flag of chattr, would keep us from removing or replacing a name."""
+    status, user = os.fstat(folder), os.geteuid()
+    if status.st_mode & stat.S_ISVTX and user not in (0, status.st_uid, Node(folder, name).status().st_uid):
+        return True
+    return is_immutable(folder, name) or is_immutable(folder, b".")
 
 
 def open_descriptor(name: bytes, flags: int, folder: int) -> int:

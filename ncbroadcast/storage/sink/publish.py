@@ -11,13 +11,13 @@ from ncbroadcast.storage.failures import failing_to
 from ncbroadcast.storage.format.manifest import PERMISSIONS, TOP, Entry
 from ncbroadcast.storage.sink import omissions
 from ncbroadcast.storage.sink.attribute_rules import ABSENT, CONTENT, KEPT
+from ncbroadcast.storage.sink.attribute_writer import AttributeWriter
 from ncbroadcast.storage.sink.comparison import Comparison
 from ncbroadcast.storage.sink.deletions import Deletions
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
 from ncbroadcast.storage.sink.node import Node
 from ncbroadcast.storage.sink.omissions import Cause
 from ncbroadcast.storage.sink.staging import Staging
-from ncbroadcast.storage.sink.stamping import Stamper
 from ncbroadcast.storage.volumes import sync_if_possible
 
 _NEW = ABSENT | CONTENT
@@ -27,7 +27,7 @@ class Publisher:
     """Places all that it can, and adds the rest to the omitted. It deletes only if nothing has failed."""
 
     def __init__(
-        self, plan: FolderPlan, comparison: Comparison, deletions: Deletions, stamper: Stamper
+        self, plan: FolderPlan, comparison: Comparison, deletions: Deletions, attributes: AttributeWriter
     ) -> None:
         self.applied = bytearray(len(plan.manifest.entries))  # the differences, as they are dealt with
         self._plan = plan
@@ -36,7 +36,7 @@ class Publisher:
         self._omitted = plan.omitted
         self._comparison = comparison
         self._deletions = deletions
-        self._stamper = stamper
+        self._attributes = attributes
         self._writable: set[int] = set()  # the folders that we have made sure of
 
     def publish(self) -> None:
@@ -87,7 +87,7 @@ class Publisher:
         elif bits and not bits & KEPT and not stat.S_ISDIR(entry.mode):
             found = self._tree.require_existing(index)
             with self._tree.node(index, found) as node:
-                bits = self._unless_refused(index, bits, self._stamper.adjust(index, node, found.st_mode))
+                bits = self._unless_refused(index, bits, self._attributes.adjust(index, node, found.st_mode))
         self.applied[index] = bits
 
     def _unless_refused(self, index: int, bits: int, refusal: Cause | None) -> int:
@@ -131,9 +131,8 @@ class Publisher:
 
     def _stage_link(self, index: int, staging: Staging) -> Cause | None:
         original = self._comparison.originals[index]
-        if original in self._omitted or not (placed := self._tree.existing(original)):
+        if original in self._omitted or not self._tree.existing(original):
             return omissions.NO_ORIGINAL
-        self._stamper.stamp_link(index, placed)
         staging.discard(index)
         parent, name, *_ = self._entries[original]
         folders = {"src_dir_fd": self._tree.folder(parent), "dst_dir_fd": staging.folder}
@@ -152,7 +151,7 @@ class Publisher:
                 os.mknod(name, stat.S_IFMT(entry.mode), device, dir_fd=staging.folder)
             except PermissionError:
                 return omissions.NEEDS_ROOT
-        return self._stamper.stamp_new(index, Node(staging.folder, name))
+        return self._attributes.apply_to_staged(index, Node(staging.folder, name))
 
     def _sync_files_in_place(self) -> None:
         """Whoever wrote them may not have. Where syncfs is used, it does this too."""
@@ -196,11 +195,11 @@ class Publisher:
         bits = self.applied[index]
         if bits & _NEW or (self._plan.overwrite and not bits & KEPT):
             mode = self._tree.original_mode(index, node.status())
-            refusal = self._stamper.adjust(index, node, mode)
+            refusal = self._attributes.adjust(index, node, mode)
             if not refusal:
                 self._tree.keep_mode(index)
             self.applied[index] = self._unless_refused(index, bits, refusal)
-        elif self._plan.sets_folder_times and not self._stamper.set_time(index, node):
+        elif self._plan.sets_folder_times and not self._attributes.set_time(index, node):
             self.applied[index] = self._unless_refused(index, bits, omissions.NOT_OURS)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from ncbroadcast.events import Notice
 from ncbroadcast.storage.descriptors import closing
 from ncbroadcast.storage.format.manifest import Manifest
-from ncbroadcast.storage.identity import Identity
+from ncbroadcast.storage.identity import SourceIdentity
 from ncbroadcast.storage.sink.attribute_rules import is_same_time
 from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS
 from ncbroadcast.storage.volumes import Volume
@@ -17,9 +17,9 @@ from ncbroadcast.storage.volumes import Volume
 class SourceGuard:
     """Recognises the folders and symlinks that the sender was given."""
 
-    def __init__(self, manifest: Manifest, identities: Iterable[Identity]) -> None:
+    def __init__(self, manifest: Manifest, identities: Iterable[SourceIdentity]) -> None:
         self._manifest = manifest
-        self._by_inode: defaultdict[int, list[Identity]] = defaultdict(list)
+        self._by_inode: defaultdict[int, list[SourceIdentity]] = defaultdict(list)
         for identity in identities:
             self._by_inode[identity.inode].append(identity)
 

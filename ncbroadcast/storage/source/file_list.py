@@ -20,7 +20,7 @@ from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import DEVICE_KINDS, SPECIAL_BITS, TOP, Entry, Manifest, clamp_time
 from ncbroadcast.storage.format.options import MirrorOptions
 from ncbroadcast.storage.format.sections import ACCESS_ACL, Owner, Xattrs
-from ncbroadcast.storage.identity import Identity
+from ncbroadcast.storage.identity import SourceIdentity
 from ncbroadcast.storage.source.stamps import Stamps
 from ncbroadcast.storage.source.warnings import SourceWarnings
 from ncbroadcast.storage.source.xattrs import read_xattrs, without_acl
@@ -221,7 +221,7 @@ class FileList:
         self._originals.clear()
         return links
 
-    def _identify_roots(self) -> Iterator[Identity]:
+    def _identify_roots(self) -> Iterator[SourceIdentity]:
         """A file needs no identity: a receiver finds it equal to itself, and leaves it."""
         for index, path in self.paths.items():
             entry = self._entries[index]
@@ -231,11 +231,13 @@ class FileList:
                 if stat.S_ISDIR(entry.mode):
                     with closing(os.open(path, FOLDER_FLAGS)) as folder:
                         is_local = Volume.of(folder).is_local()
-                        yield Identity.of(index, os.fstat(folder), is_local=is_local).with_child_of(folder)
+                        yield SourceIdentity.of(index, os.fstat(folder), is_local=is_local).with_child_of(
+                            folder
+                        )
                 named = path.rstrip(b"/").removesuffix(b"/.")
                 if stat.S_ISLNK((status := os.lstat(named)).st_mode):
                     with closing(os.open(os.path.dirname(named) or b".", FOLDER_FLAGS)) as folder:
-                        yield Identity.of(index, status, is_local=Volume.of(folder).is_local())
+                        yield SourceIdentity.of(index, status, is_local=Volume.of(folder).is_local())
 
     def _take_attributes(self, index: int, path: bytes, status: os.stat_result) -> int:
         """Keeps what an archive keeps, or else notes what is lost. Gives the mode to send."""

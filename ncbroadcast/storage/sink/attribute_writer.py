@@ -1,16 +1,16 @@
 """Gives entries their modes, times, owners and extended attributes."""
 
 import errno
-import os
 import stat
 from contextlib import suppress
 
-from ncbroadcast.events import Notice
 from ncbroadcast.storage.format.manifest import PERMISSIONS
+from ncbroadcast.storage.format.warnings import WarningCode
 from ncbroadcast.storage.sink import omissions
+from ncbroadcast.storage.sink.access_changes import AccessChanges
 from ncbroadcast.storage.sink.attribute_rules import SET_ID_BITS
 from ncbroadcast.storage.sink.folder_plan import FolderPlan
-from ncbroadcast.storage.sink.inheritance import Inheritance, Loss
+from ncbroadcast.storage.sink.inheritance import Inheritance
 from ncbroadcast.storage.sink.node import Node
 from ncbroadcast.storage.sink.omissions import Cause
 from ncbroadcast.storage.volumes import attempt
@@ -24,28 +24,26 @@ _REFUSALS = {
 }
 
 
-class Stamper:
+class AttributeWriter:
     """An archive's attributes are applied in full, or that is a failure. Otherwise we keep what we can."""
 
-    def __init__(self, plan: FolderPlan) -> None:
+    def __init__(self, plan: FolderPlan, access: AccessChanges) -> None:
         self._plan = plan
         self._manifest = plan.manifest
         self._entries = plan.manifest.entries
         self._archive = plan.options.archive
-        self._inheritance = Inheritance(plan)
+        self._inheritance = Inheritance(plan, access)
+        self._access = access
 
-    def notices(self, applied: bytearray) -> list[Notice]:
-        return self._inheritance.notices(applied)
-
-    def stamp_files(self, staged: list[int]) -> None:
+    def apply_to_files(self, staged: list[int]) -> None:
         """These are whole. One that cannot have its attributes is omitted."""
         plan = self._plan
         for index in staged:
             parent, _, mode, _, mtime_ns, _ = self._entries[index]
             staging = plan.area.staging(parent)
             try:
-                if self._archive or index in plan.fingerprints or self._inheritance.hands_down(parent):
-                    if cause := self.stamp_new(index, staging.node(index)):
+                if self._archive or index in plan.fingerprints or self._inheritance.has_defaults(parent):
+                    if cause := self.apply_to_staged(index, staging.node(index)):
                         plan.omit(index, cause)
                 else:
                     staging.set_mode_and_time(index, mode & PERMISSIONS, mtime_ns)
@@ -53,21 +51,16 @@ class Stamper:
                 raise omissions.write_failure(self._manifest, index, error) from None
             plan.heartbeat()
 
-    def stamp_new(self, index: int, node: Node) -> Cause | None:
+    def apply_to_staged(self, index: int, node: Node) -> Cause | None:
         """For what has been made in staging, where nobody else can reach it."""
         if self._archive:
             return self._restore(index, node)
         entry = self._entries[index]
-        mode = self._inheritance.pass_on(index, node)
+        mode = self._inheritance.inherit(index, node)
         if not stat.S_ISLNK(entry.mode):
             attempt(node.chmod, mode)
         attempt(node.set_time, entry.mtime_ns)
         return None
-
-    def stamp_link(self, index: int, original: os.stat_result) -> None:
-        """A hard link has its original's attributes, whatever those of the file that it replaces."""
-        if not self._archive:
-            self._inheritance.note_linked(index, original)
 
     def adjust(self, index: int, node: Node, present_mode: int) -> Cause | None:
         """For what is in place. Changes only what differs: on a share, the sender may be watching it."""
@@ -79,7 +72,7 @@ class Stamper:
         if not stat.S_ISLNK(status.st_mode) and stat.S_IMODE(status.st_mode) != mode:
             is_done = attempt(node.chmod, mode)
             if present_mode & SET_ID_BITS and present_mode & ~node.status().st_mode & SET_ID_BITS:
-                self._inheritance.note(index, Loss.PRIVILEGES)
+                self._access.note(index, WarningCode.PRIVILEGES_LOST)
         is_done &= self.set_time(index, node)
         return None if is_done else omissions.NOT_OURS
 
@@ -94,9 +87,8 @@ class Stamper:
                 return omissions.NEEDS_ROOT
             return omissions.NOT_STORED if self._plan.rules.differences_after(index, node) else None
         except OSError as error:
-            if (
-                error.errno in omissions.FATAL and error.errno != errno.ENOSPC
-            ):  # which a large xattr gives too
+            # A large xattr gives ENOSPC too.
+            if error.errno in omissions.FATAL and error.errno != errno.ENOSPC:
                 raise
             return _REFUSALS.get(error.errno or 0) or Cause.of("set the attributes of", error)
 
