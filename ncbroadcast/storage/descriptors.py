@@ -26,3 +26,8 @@ def wait_until_ready(stream: BinaryIO, event: int, seconds: float | None) -> boo
     poller = select.poll()
     poller.register(stream, event)
     return bool(poller.poll(None if seconds is None else 1000 * seconds))
+
+
+def list_folder(folder: int) -> list[bytes]:
+    names = os.listdir(folder)
+    return os.fsencode("/".join(names)).split(b"/") if names else []  # far quicker than a name at a time

@@ -63,18 +63,18 @@ class BasisChooser:
         self._tree.close()
 
     def _find_similar(self) -> None:
-        plan, offsets = self._plan, self._manifest.offsets
-        new = []
-        for index, entry in enumerate(self._manifest.entries):
-            if not entry.size or index in plan.omitted:
-                continue
-            if plan.basis_sizes.get(self._original(index)):
-                self.similar.add(offsets[index], offsets[index + 1])
-            else:
-                new.append(index)
-            if index not in plan.links and (resumed := plan.staged_length(index)):
+        plan, entries, offsets = self._plan, self._manifest.entries, self._manifest.offsets
+        with_basis = {index for index, size in plan.basis_sizes.items() if size}
+        links = [link for link, original in plan.links.items() if original in with_basis]
+        with_basis.difference_update(plan.links)
+        with_basis.update(links)
+        self.similar = plan.content_of(with_basis - plan.omitted.entries)
+        without_basis = set(range(len(entries))).difference(with_basis, plan.omitted.entries)
+        new = [index for index in sorted(without_basis) if entries[index].size]
+        for index in plan.area.begun().difference(plan.links, plan.omitted.entries):
+            if entries[index].size and (resumed := plan.staged_length(index)):
                 self._resumed_lengths[index] = resumed
-                self.similar.add(offsets[index], offsets[index] + min(entry.size, resumed))
+                self.similar.add(offsets[index], offsets[index] + min(entries[index].size, resumed))
         if old_files := self._old_files(map(self._original, new)):
             for index in new:
                 plan.heartbeat()

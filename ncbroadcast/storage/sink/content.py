@@ -117,14 +117,12 @@ class FolderContent:
 
     def require_all_compared(self) -> None:
         """A file may stay in place only if each of its bytes has been looked at."""
-        unseen = Ranges([(0, self._manifest.size)])
+        unseen = self._plan.content_of(self._plan.in_place - self._plan.trusted)
         for run in self._seen:
             unseen.remove(*run)
-        for start, stop in unseen:
-            for index, *_ in self._parts(start, stop - start):
-                if index in self._plan.in_place and index not in self._plan.trusted:
-                    name = self._manifest.shown(index)
-                    raise TransferError(Status.CORRUPT, f"{name} was not checked in full: send it again")
+        if (offset := unseen.first_from(0)) is not None:
+            name = self._manifest.shown(self._files_in(offset, 1).start)
+            raise TransferError(Status.CORRUPT, f"{name} was not checked in full: send it again")
 
     def complete(self) -> list[int]:
         """Makes each staged file whole, and gives their entries."""

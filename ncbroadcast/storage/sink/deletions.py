@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.platform.filesystems import mount_id_of
-from ncbroadcast.storage.descriptors import closing
+from ncbroadcast.storage.descriptors import closing, list_folder
 from ncbroadcast.storage.format.manifest import RESERVED_PREFIX, TOP
 from ncbroadcast.storage.format.warnings import PathWarning, WarningCode
 from ncbroadcast.storage.sink import omissions
@@ -17,7 +17,7 @@ from ncbroadcast.storage.sink.folder_plan import FolderPlan
 from ncbroadcast.storage.sink.name_checks import folded
 from ncbroadcast.storage.sink.node import Node
 from ncbroadcast.storage.sink.omissions import Cause
-from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, is_removal_forbidden, list_folder, write_error
+from ncbroadcast.storage.sink.output_tree import FOLDER_FLAGS, is_removal_forbidden, write_error
 from ncbroadcast.storage.sink.partial_folder import may_be_in_use
 from ncbroadcast.storage.volumes import Volume
 

@@ -4,8 +4,9 @@ import os
 import unicodedata
 from collections.abc import Sequence
 
+from ncbroadcast.storage.descriptors import list_folder
 from ncbroadcast.storage.format.manifest import Entry
-from ncbroadcast.storage.sink.output_tree import OutputTree, list_folder
+from ncbroadcast.storage.sink.output_tree import OutputTree
 
 
 def folded(name: bytes) -> bytes:
@@ -54,14 +55,14 @@ class CollisionCheck:
         listed = self._listings[entry.parent]
         if entry.name in listed and listed.issuperset(lookalikes):
             return False
-        if self._is_respelt(entry, lookalikes):
+        if self._has_alias(entry, lookalikes):
             return False
         # Another host may have placed it since the listing was made, so only a new one can show a collision.
         self._folded.pop(entry.parent, None)
         listed = self._listings[entry.parent] = set(list_folder(self._tree.folder(entry.parent)))
-        return not (listed.issuperset((entry.name, *lookalikes)) or self._is_respelt(entry, lookalikes))
+        return not (listed.issuperset((entry.name, *lookalikes)) or self._has_alias(entry, lookalikes))
 
-    def _is_respelt(self, entry: Entry, lookalikes: Sequence[bytes]) -> bool:
+    def _has_alias(self, entry: Entry, lookalikes: Sequence[bytes]) -> bool:
         """With no lookalike in this transfer, an older copy under another spelling is fine."""
         if entry.parent not in self._folded:
             self._folded[entry.parent] = set(map(folded, self._listings[entry.parent]))

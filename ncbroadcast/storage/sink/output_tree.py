@@ -188,11 +188,6 @@ class OutputTree:
         Node(self.folder(entry.parent), entry.name).chmod(stat.S_IMODE(mode))
 
 
-def list_folder(folder: int) -> list[bytes]:
-    names = os.listdir(folder)
-    return os.fsencode("/".join(names)).split(b"/") if names else []  # far quicker than a name at a time
-
-
 def write_error(folder: int) -> int:
     """The error that making or removing a name in a folder would give, or 0."""
     if os.access(".", os.W_OK | os.X_OK, dir_fd=folder):

@@ -13,7 +13,7 @@ from ncbroadcast import limits
 from ncbroadcast.errors import UsageError
 from ncbroadcast.platform.block_devices import is_in_use
 from ncbroadcast.platform.filesystems import data_runs
-from ncbroadcast.storage.descriptors import closing
+from ncbroadcast.storage.descriptors import closing, list_folder
 from ncbroadcast.storage.exclusions import Exclusions
 from ncbroadcast.storage.failures import shown
 from ncbroadcast.storage.format.annex import Annex
@@ -174,7 +174,7 @@ class FileList:
         path = self.paths[index]
         follow = self._follow_links or above is _OUTSIDE
         with closing(os.open(path, FOLDER_FLAGS if follow else FOLDER_FLAGS | os.O_NOFOLLOW)) as descriptor:
-            names = sorted(map(os.fsencode, os.listdir(descriptor)))
+            names = sorted(list_folder(descriptor))
             # A folder that was removed or replaced lists as empty, and --delete would empty its copies.
             if not os.path.samestat(os.fstat(descriptor), os.stat(path)):
                 raise UsageError(f"{shown(path)} was replaced while it was listed: send it again")
