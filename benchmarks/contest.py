@@ -165,6 +165,7 @@ def _send_command(tool: str, case: Case, file: Path) -> str:
     payload_mbit, hosts = 0.95 * mbit, range(1, case.receivers + 1)
     return {
         "ncb": f"{case.programs}ncb-send {file} {count} {case.send_options}",
+        "TCP": f"socat -b 1048576 -u OPEN:{file} TCP:{Lan.address(1)}:9000",
         "udpcast": f"udp-sender --file {file} --interface eth0 --nokbd --no-progress --full-duplex "
         f"--rexmit-hello-interval 50 --min-receivers {case.receivers} "
         + (f"--max-bitrate {mbit * 1000:.0f}k" if mbit else ""),
@@ -182,6 +183,7 @@ def _receive_command(tool: str, case: Case, host: int, copy: Path) -> str:
         return _receive_command("udpcast", case, host, copy) + " --pipe 'zstd -dc'"
     return {
         "ncb": f"{case.programs}ncb-recv --out {copy.parent} --once {case.receive_options}",
+        "TCP": f"socat -b 1048576 -u TCP-LISTEN:9000 CREATE:{copy}",
         "udpcast": f"udp-receiver --file {copy} --interface eth0 --nokbd --no-progress --nosync",
         "UFTP": f"uftpd -d -I eth0 -B 4194304 -U 0x{host:08x} -D {copy.parent}",
         "NORM": f"normCast id {host + 1} recv {copy.parent} addr 239.77.0.1/6003 interface eth0",

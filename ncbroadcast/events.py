@@ -96,6 +96,18 @@ class ChangeCounts:
 
 
 @dataclass(frozen=True)
+class Bottleneck:
+    """Something that set the pace for a share of the time. `receiver` is empty unless one stands out.
+
+    `cause` is network, rate, source, sender-cpu, receiver-link, receiver-disk or receiver-cpu.
+    """
+
+    cause: str
+    receiver: str
+    share: float
+
+
+@dataclass(frozen=True)
 class Summary:
     """The sender's last event. `fewest_packets` is what the lossiest receiver alone would have cost."""
 
@@ -115,6 +127,7 @@ class Summary:
     dry_run: bool = False
     quick: bool = False  # whether files with the right size and time were trusted, and not read
     changes: tuple[ChangeCounts, ...] = ()
+    bottlenecks: tuple[Bottleneck, ...] = ()  # largest first
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from numbers import Real
 from typing import TypeVar
 
 from ncbroadcast import limits
+from ncbroadcast.api.extensions import missing_extensions
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, Listening, Notice
-from ncbroadcast.field import kernel_name, usable_kernels
+from ncbroadcast.field import kernel_name
 from ncbroadcast.keys.shared import read_key_file
 from ncbroadcast.net.channels import InterfaceSelector
 
@@ -113,8 +114,4 @@ def opening_events(selector: InterfaceSelector, key: bytes | None, *, sending: b
     yield Listening(group, port, interface.name, interface.address, kernel_name(), key is not None)
     if warning := selector.warning(sending=sending):
         yield Notice("interface", warning)
-    if usable_kernels() == ["numpy"]:
-        yield Notice(
-            "slow-kernel",
-            "coding runs on numpy, which is slower: reinstall with a C compiler for the SIMD kernels",
-        )
+    yield from missing_extensions(sealed=key is not None)

@@ -10,6 +10,7 @@ from functools import partial
 from ncbroadcast import limits
 from ncbroadcast.api.checks import PathLike, in_background, require_events
 from ncbroadcast.api.listening import injected_loss, set_up_receiver
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event
 from ncbroadcast.net import sockets, udp
@@ -63,7 +64,7 @@ async def receive_live(
             )
 
     with ExitStack() as stack:
-        deliver: Callable[[bytes], bool] = queue.put_message
+        deliver: Callable[[Batch], bool] = queue.put_messages
         if address:
             output = udp.UdpOutput(address, setup.selector, interface, queue.put)
             deliver = stack.enter_context(closing(output)).send
@@ -91,12 +92,13 @@ class _DeliveryQueue:
         self._items.append((self._clock(), item))
         self._filled.set()
 
-    def put_message(self, message: bytes) -> bool:
+    def put_messages(self, messages: Batch) -> bool:
         behind = self._items and self._clock() - self._items[0][0] > self._latency
         if behind or self._bytes > limits.MAX_LIVE_BYTES:
             return False
-        self._bytes += len(message)
-        self.put(message)
+        self._bytes += messages.nbytes
+        for message in messages:
+            self.put(message)
         return True
 
     async def merged_with(self, events: AsyncGenerator[Event, None]) -> AsyncGenerator[bytes | Event, None]:

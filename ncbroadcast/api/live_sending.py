@@ -18,6 +18,7 @@ from ncbroadcast.api.checks import (
 )
 from ncbroadcast.api.scheme_policy import policy_for
 from ncbroadcast.api.tracing import tracing
+from ncbroadcast.batch import Batch
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Event, LiveStats, Peer
@@ -31,6 +32,8 @@ from ncbroadcast.protocol.settings import DEFAULT_LATENCY, LiveSettings
 from ncbroadcast.wire.datagrams import overhead
 
 _LEAST_LATENCY = 0.01  # a host's own scheduling takes some milliseconds
+# A busy input is read in batches, which spares every host most of its wake-ups.
+_GATHER_SHARE, _LONGEST_GATHER = 0.04, 0.004  # of the latency; seconds
 
 
 async def send_live(
@@ -100,7 +103,7 @@ async def send_live(
             on_event(event)
         driver = sockets.drive(sender, sender.move_to)
         driver.when(stop, sender.finish)
-        driver.spawn(_feed(opened, sender, driver, gathered if receivers else None, wait))
+        driver.spawn(_feed(opened, sender, driver, gathered if receivers else None, wait, latency))
         async with aclosing(driver.events()) as events:
             async for event in events:
                 on_event(event)
@@ -129,16 +132,16 @@ async def _feed(
     driver: Driver,
     gathered: asyncio.Event | None,
     wait: float | None,
+    latency: float,
 ) -> None:
     def publish(arrival: ReceivedBatch, now: float) -> None:
-        for datagram in arrival.datagrams:
-            sender.publish(datagram, now - arrival.waited, now)
+        sender.publish(arrival.datagrams, now - arrival.first_waited, now)
 
     if gathered:
         with suppress(TimeoutError):
             await asyncio.wait_for(gathered.wait(), wait)
     if isinstance(opened, Endpoint):
-        driver.listen(opened, publish)
+        driver.listen(opened, publish, delay=min(_LONGEST_GATHER, _GATHER_SHARE * latency))
         return
     clock = asyncio.get_running_loop().time
     async for message in opened:
@@ -146,6 +149,6 @@ async def _feed(
             raise UsageError(f"a message is bytes, not {type(message).__name__}: encode it")
         if len(datagram := bytes(message)) > limits.MAX_LIVE_DATAGRAM_BYTES:
             raise UsageError(f"a message is at most {limits.MAX_LIVE_DATAGRAM_BYTES:,} bytes: split this one")
-        driver.act(partial(sender.publish, datagram, clock(), clock()))
+        driver.act(partial(sender.publish, Batch.single(datagram), clock(), clock()))
         await asyncio.sleep(0)  # a source that never waits must not keep the feedback from being read
     driver.act(sender.finish)

@@ -29,6 +29,7 @@ from ncbroadcast.events import Event, Summary
 from ncbroadcast.fleet.hosts import name_of, parse_hosts
 from ncbroadcast.net.channels import DEFAULT_GROUP, DEFAULT_PORT, InterfaceSelector
 from ncbroadcast.net.socket_sets import SenderSockets
+from ncbroadcast.net.worker import threads_for_each_lane
 from ncbroadcast.protocol.sender.machine import Sender
 from ncbroadcast.protocol.sender.roster.expected import Expected
 from ncbroadcast.protocol.settings import DEFAULT_TIMEOUT, SenderSettings
@@ -132,6 +133,7 @@ async def send(
         quick=quick,
         dry_run=dry_run,
         mirror_option=next((flag for flag, given in mirroring.items() if given), ""),
+        threads=threads_for_each_lane(),
         cpu_clock=time.thread_time,
     )
     loop = asyncio.get_running_loop()

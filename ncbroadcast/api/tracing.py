@@ -10,7 +10,7 @@ from pathlib import Path
 from ncbroadcast.api.checks import PathLike
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Notice
-from ncbroadcast.protocol.congestion.interface import Trace
+from ncbroadcast.protocol.machine import Trace
 
 
 @contextmanager

@@ -14,12 +14,23 @@ def launch(module: str) -> None:
     warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
     gc.disable()  # importing makes no garbage, only objects to scan
     try:
+        _import_asyncio_without_tls()
         main = import_module(module).main
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     gc.freeze()  # nor are they worth scanning later, when that would delay packets and the exit
     gc.enable()
     main()
+
+
+def _import_asyncio_without_tls() -> None:
+    """`ssl` takes as long to load as the rest of asyncio, which does without if it seems to be missing."""
+    if "ssl" not in sys.modules:
+        sys.modules["ssl"] = None  # type: ignore[assignment]
+        try:
+            import asyncio  # noqa: F401
+        finally:
+            del sys.modules["ssl"]
 
 
 def ncb() -> None:

@@ -15,6 +15,16 @@ _HOOKS_SHOWN = 20
 _GROUPS_SHOWN, _CHANGES_SHOWN = 5, 10
 _HOSTS_WIDTH = 24
 _SAVINGS = {"zeros": "as zeros", "reused": "already there", "compression": "by compression"}
+_WORTH_EXPLAINING = 1.0  # seconds
+_BOTTLENECKS = {
+    "network": "the network",
+    "rate": "the rate that was given",
+    "source": "reading the source",
+    "sender-cpu": "this host's CPU",
+    "receiver-link": "the link to {}",
+    "receiver-disk": "the disk or output of {}",
+    "receiver-cpu": "the CPU of {}",
+}
 
 
 class SenderDisplay(Display):
@@ -114,6 +124,7 @@ class SenderDisplay(Display):
             )
         elif verified:
             self._account_for_savings(summary)
+            self._explain_pace(summary)
         if summary.quick and verified:
             self.say("With --quick, the bytes of files that had the right size and time were not checked")
         if not summary.ok:
@@ -133,6 +144,14 @@ class SenderDisplay(Display):
             self.say(f"{start}{_listed(names)} (version {version})")
         for peer in [peer for peer in verified if peer.reason][:_HOOKS_SHOWN]:
             self.say(f"{peer.name} has its copy, but {peer.reason}", failure=True)
+
+    def _explain_pace(self, summary: Summary) -> None:
+        if summary.bottlenecks and summary.seconds >= _WORTH_EXPLAINING:
+            causes = (
+                f"{_BOTTLENECKS[each.cause].format(each.receiver or 'several receivers')} ({each.share:.0%})"
+                for each in summary.bottlenecks
+            )
+            self.say(f"The pace was set by {', and '.join(causes)}")
 
     def _lacking(self, peers: list[Peer]) -> str:
         by_status: defaultdict[str, list[str]] = defaultdict(list)

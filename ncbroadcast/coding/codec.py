@@ -14,33 +14,24 @@ b'coding!'
 """
 
 from collections.abc import Sequence
-from hashlib import shake_128
 
-from ncbroadcast.coding.bits import indices
-from ncbroadcast.coding.equations import EquationSystem
-from ncbroadcast.field import MAX_UNKNOWNS, active_kernel
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import run_mask
+from ncbroadcast.coding import batches
+from ncbroadcast.field import MAX_UNKNOWNS
 
 MAX_PACKETS = MAX_UNKNOWNS  # A receiver may miss every packet of a block.
 SEEDS = 1 << 16  # A seed is two bytes on the wire.
 
 
-def coefficients(members: int, seed: int | None) -> bytes:
-    """The coefficients of a mix: one for each member, in ascending packet order, and none of them zero.
-
-    With no seed they are all 1, so the mix is an XOR. Otherwise they are the output of SHAKE-128 on
-    the seed as two big-endian bytes, with each zero replaced by 1.
-    """
-    if members < 0:
-        raise ValueError("a set of packets cannot be negative")
-    if seed is None:
-        return b"\1" * members.bit_count()
-    _check_seed(seed)
-    return shake_128(seed.to_bytes(2, "big")).digest(members.bit_count()).replace(b"\0", b"\1")
-
-
-def _check_seed(seed: int) -> None:
-    if not 0 <= seed < SEEDS:
+def _seed_bytes(seed: int | None) -> bytes:
+    if seed is not None and not 0 <= seed < SEEDS:
         raise ValueError(f"a seed must be from 0 to {SEEDS - 1}, not {seed}")
+    return b"" if seed is None else seed.to_bytes(2)
+
+
+def _contiguous(payload: bytes | memoryview) -> bytes | memoryview:
+    return payload if memoryview(payload).c_contiguous else bytes(payload)
 
 
 def _check_members(members: int, packets: int) -> None:
@@ -61,7 +52,6 @@ class Encoder:
             raise ValueError(f"a block of {view.nbytes} bytes is not one or more packets of {packet_size}")
         if not view.c_contiguous:
             raise ValueError("a block must be contiguous")
-        self._kernel = active_kernel()
         self._block = view
         self._packet_size = packet_size
         self._packets = view.nbytes // packet_size
@@ -73,17 +63,13 @@ class Encoder:
 
     def encode_each(self, mixes: Sequence[tuple[int, int | None]]) -> list[bytes]:
         """As `encode`, for pairs of members and a seed."""
-        kernel, size = self._kernel, self._packet_size
-        rows = []
-        for members, seed in mixes:
+        for members, _ in mixes:
             _check_members(members, self._packets)
-            rows.append(kernel.spread(coefficients(members, seed), members, self._packets))
-        payloads = memoryview(bytearray(len(rows) * size))
-        kernel.accumulate(payloads, range(len(rows)), b"".join(rows), self._block, size)
-        return [payloads[start : start + size].tobytes() for start in range(0, len(payloads), size)]
+        recipes = [(members, _seed_bytes(seed)) for members, seed in mixes]
+        return list(batches.encode(self._block, self._packet_size, recipes))
 
 
-class Decoder:
+class Decoder(batches.BatchDecoder):
     """Recovers a block of up to 4,096 packets from uncoded packets and mixes, in any order.
 
     It keeps every useful equation, drops the rest, and reports each packet as soon as it is
@@ -99,38 +85,7 @@ class Decoder:
             raise ValueError(f"a block has 1 to {MAX_PACKETS} packets, not {packets}")
         if packet_size < 1:
             raise ValueError(f"a packet has at least one byte, not {packet_size}")
-        self._kernel = active_kernel()
-        self._packets = packets
-        self._packet_size = packet_size
-        self._block = bytearray(packets * packet_size)
-        self._view = memoryview(self._block)  # Assigning to a bytearray's slice would copy twice.
-        self._whole_block = self._missing = self._wants = (1 << packets) - 1
-
-        # A packet comes either directly (uncoded, or by an XOR with other direct packets) or, once a
-        # held equation has it as an unknown, through the system. So direct packets never wait for it.
-        self._system: EquationSystem | None = None
-        self._entangled = 0
-        self._xors: list[tuple[int, int]] = []  # (packet, the others still mixed into it), oldest first
-        self._deferred = 0  # decoded, but not yet computed
-
-    @property
-    def decoded(self) -> int:
-        """The packets that are determined."""
-        return self._whole_block ^ self._missing
-
-    @property
-    def wants(self) -> int:
-        """The packets that are neither decoded nor the lowest unknown of a held, reduced equation.
-
-        Their number is the number of equations still needed, and receiving exactly them would
-        complete the block. While no equation is held, they are simply the missing packets.
-        """
-        return self._wants
-
-    @property
-    def complete(self) -> bool:
-        """Whether every packet is determined."""
-        return not self._missing
+        super().__init__(packets, packet_size)
 
     def add_sources(self, first: int, payload: bytes | memoryview) -> int:
         """Take consecutive uncoded packets, from packet `first` on. Returns the packets newly determined.
@@ -139,53 +94,16 @@ class Decoder:
         """
         size = self._packet_size
         count, ragged = divmod(len(payload), size)
-        if ragged or not 0 <= first <= self._packets - count:
+        if ragged or memoryview(payload).itemsize > 1 or not 0 <= first <= self._packets - count:
             raise ValueError(f"{len(payload)} bytes from packet {first} are not whole packets of this block")
-        run = ((1 << count) - 1) << first
-        new = run & self._missing
-        if not new:
-            return 0
-        if new == run and not run & self._entangled:
-            self._view[first * size : (first + count) * size] = payload
-            self._missing ^= run
-            self._wants ^= run
-            return run
-
-        determined = 0
-        for packet in indices(new):
-            start = (packet - first) * size
-            determined |= self.add_mix(1 << packet, None, payload[start : start + size])
-        return determined
+        return self.take_sources(run_mask(first, count), Batch.rows(_contiguous(payload), size))
 
     def add_mix(self, members: int, seed: int | None, payload: bytes | memoryview) -> int:
         """Take a mix as `Encoder.encode` made it. Returns the packets newly determined."""
-        size = self._packet_size
         _check_members(members, self._packets)
-        if seed is not None:
-            _check_seed(seed)
-        if len(payload) != size:
-            raise ValueError(f"a mix has {size} bytes, not {len(payload)}")
-        missing = members & self._missing
-        if not missing:
-            return 0
-
-        entangled = members & self._entangled
-        if seed is None and not entangled and missing.bit_count() == 1:
-            packet = missing.bit_length() - 1
-            self._view[packet * size : (packet + 1) * size] = payload
-            if others := members ^ missing:
-                self._xors.append((packet, others))
-            pivot = determined = missing
-        else:
-            if self._system is None:
-                self._system = EquationSystem(self._kernel, self._packets, size, self._missing)
-            unknown = missing | entangled
-            pivot, determined = self._system.add(members, unknown, coefficients(members, seed), payload)
-            self._entangled |= unknown
-        self._wants ^= pivot
-        self._missing ^= determined
-        self._deferred |= determined
-        return determined
+        if not len(payload) == memoryview(payload).nbytes == self._packet_size:
+            raise ValueError(f"a mix is {self._packet_size} single bytes")
+        return self.take_mixes(members, _seed_bytes(seed), Batch.single(_contiguous(payload)))
 
     def packet(self, k: int) -> bytes:
         """A copy of packet `k`, which must be decoded."""
@@ -194,25 +112,3 @@ class Decoder:
         if self._deferred >> k & 1:
             self._compute_deferred()
         return bytes(self._block[k * self._packet_size : (k + 1) * self._packet_size])
-
-    def block(self) -> bytearray:
-        """The whole block, which must be complete. This is the decoder's own buffer, not a copy.
-
-        The first call does the deferred arithmetic, and releases the GIL for the large products.
-        """
-        if self._missing:
-            raise ValueError(f"the block needs {self._wants.bit_count()} more packets")
-        self._compute_deferred()
-        self._system = None
-        self._view.release()  # Lets the caller trim the padding off in place.
-        return self._block
-
-    def _compute_deferred(self) -> None:
-        kernel, block = self._kernel, self._block
-        for packet, others in self._xors:  # In order: each may build on those before it.
-            ones = kernel.spread(coefficients(others, None), others, self._packets)
-            kernel.accumulate(block, (packet,), ones, block, self._packet_size)
-        self._xors.clear()
-        if self._system is not None:
-            self._system.write_solved(block)
-        self._deferred = 0

@@ -1,8 +1,9 @@
 """The equations that a decoder cannot use at once, and their solution."""
 
-from array import array
+from itertools import compress
 
-from ncbroadcast.coding.bits import indices
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import flags_of, run_mask
 from ncbroadcast.field import Kernel
 
 
@@ -17,68 +18,66 @@ class EquationSystem:
         self._kernel = kernel
         self._packets = packets
         self._packet_size = packet_size
-        self._packet_of = list(indices(missing))
-        self._width = width = len(self._packet_of)
-        self._matrix = memoryview(bytearray(2 * width * width))
+        self._columns = missing
+        self._width = width = missing.bit_count()
+        self._matrix = bytearray(2 * width * width)
         self._states = bytearray(width)
-        self._payloads = memoryview(bytearray(width * packet_size))
+        self._payloads = memoryview(kernel.blank(width * packet_size))
         self._rank = 0
-        self._unwritten_columns: list[int] = []
-        # (members, row, known part) of each equation whose payload still includes known packets.
-        self._unreduced: list[tuple[int, int, bytes]] = []
+        self._unwritten = 0  # solved packets
+        # (members, first row, known parts) of equations whose payloads still include known packets.
+        self._unreduced: list[tuple[int, int, bytearray]] = []
 
-        # Coefficients are spread over [known part, by packet | unknown part, by column].
-        self._placed_as_unknown = missing
-        self._places = memoryview(array("H", range(packets)))
-        for column, packet in enumerate(self._packet_of):
-            self._places[packet] = packets + column
+    def add(self, members: int, unknown: int, seeds: bytes, payloads: Batch) -> tuple[int, int]:
+        """Keep the mixes that are independent. Returns two masks: their pivots, and the packets they solve.
 
-    def add(self, members: int, unknown: int, factors: bytes, payload: bytes | memoryview) -> tuple[int, int]:
-        """Keep an equation if it is independent. Returns two masks: its pivot, and the packets it solves.
-
-        `factors` has a coefficient for each member. Members outside `unknown` are known, and must be
-        in the block by the next `write_solved`. At least one unknown must be unsolved.
+        Members outside `unknown` are known, and must be in the block by the next `write_solved`.
         """
-        packets, row, size = self._packets, self._rank, self._packet_size
-        self._payloads[row * size : (row + 1) * size] = payload
-        known = members ^ unknown
-        if learned := known & self._placed_as_unknown:
-            self._placed_as_unknown ^= learned
-            for packet in indices(learned):
-                self._places[packet] = packet
-
-        parts = self._kernel.spread(factors, members, packets + self._width, self._places)
-        outcome = self._kernel.eliminate(self._matrix, self._states, parts[packets:])
-        if outcome is None:
+        kernel, packets = self._kernel, self._packets
+        rows = kernel.coefficients(members, seeds, packets)
+        kept, pivots, solved = kernel.eliminate(
+            self._matrix, self._states, self._columns, rows, packets, unknown
+        )
+        if not pivots:
             return 0, 0
-        pivot, columns = outcome
-        self._rank += 1
-        if known:
-            self._unreduced.append((members, row, parts[:packets]))
-        self._unwritten_columns += columns
-        solved = 0
-        for column in columns:
-            solved |= 1 << self._packet_of[column]
-        return 1 << self._packet_of[pivot], solved
+        if not all(kept):
+            payloads = payloads.select(kept)
+            rows = self._gather(Batch.rows(rows, packets).select(kept), packets)
+        kernel.place(self._payloads, self._packet_size, run_mask(self._rank, len(payloads)), payloads)
+        if members != unknown:
+            self._unreduced.append((members, self._rank, rows))
+        self._rank += len(payloads)
+        self._unwritten |= solved
+        return pivots, solved
 
     def write_solved(self, block: bytearray) -> None:
-        """Compute the packets solved since the last call. Their places in `block` must hold zeros."""
-        if not self._unwritten_columns:
+        """Compute the packets solved since the last call."""
+        if not self._unwritten:
             return
         self._subtract_known(block)
         width, rank, size = self._width, self._rank, self._packet_size
-        starts = (2 * width * column + width for column in self._unwritten_columns)
-        combinations = b"".join(self._matrix[start : start + rank] for start in starts)
-        packets = [self._packet_of[column] for column in self._unwritten_columns]
-        self._kernel.accumulate(block, packets, combinations, self._payloads[: rank * size], size)
-        self._unwritten_columns.clear()
+        is_unwritten = flags_of(self._unwritten, self._packets)
+        right_halves = Batch.strided(self._matrix, range(width, 2 * width * width, 2 * width), rank)
+        chosen = right_halves.select(compress(is_unwritten, flags_of(self._columns, self._packets)))
+        packets = list(compress(range(self._packets), is_unwritten))
+        self._kernel.place(block, size, self._unwritten, Batch.empties(len(packets)))
+        self._kernel.accumulate(
+            block, packets, self._gather(chosen, rank), self._payloads[: rank * size], size
+        )
+        self._unwritten = 0
+
+    def _gather(self, rows: Batch, size: int) -> bytearray:
+        matrix = self._kernel.blank(len(rows) * size)
+        self._kernel.place(matrix, size, run_mask(0, len(rows)), rows)
+        return matrix
 
     def _subtract_known(self, block: bytearray) -> None:
         # Neighbouring rows share their loads, so bring each sub-generation's equations together.
         self._unreduced.sort()
-        rows, matrix = [], bytearray()
+        rows: list[int] = []
+        matrix = bytearray()
         while self._unreduced:
-            _, row, known_part = self._unreduced.pop()
-            rows.append(row)
-            matrix += known_part
+            _, first, known_parts = self._unreduced.pop()
+            rows += range(first, first + len(known_parts) // self._packets)
+            matrix += known_parts
         self._kernel.accumulate(self._payloads, rows, matrix, block, self._packet_size)

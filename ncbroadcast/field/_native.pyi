@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.field.kernel import Readable, Writable
 
 def kernels() -> list[str]: ...
@@ -12,7 +13,16 @@ def accumulate(
     row_bytes: int,
     /,
 ) -> None: ...
+def blank(size: int, /) -> bytearray: ...
+def place(dest: Writable, row_bytes: int, rows: bytes, batch: Batch, /) -> None: ...
+def coefficients(members: bytes, seeds: bytes, packets: int, /) -> bytearray: ...
 def eliminate(
-    kernel: str, matrix: Writable, states: Writable, equation: Readable, /
-) -> tuple[int, list[int]] | None: ...
-def spread(values: bytes, members: bytes, size: int, places: memoryview | None, /) -> bytes: ...
+    kernel: str,
+    matrix: Writable,
+    states: Writable,
+    columns: bytes,
+    equations: Writable,
+    packets: int,
+    unknown: bytes,
+    /,
+) -> tuple[bytes, int, int]: ...

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from ncbroadcast.field._native import accumulate, eliminate, kernels, spread
+from ncbroadcast.batch import Batch
+from ncbroadcast.field._native import accumulate, blank, coefficients, eliminate, kernels, place
 from ncbroadcast.field.kernel import Readable, Writable, mask_bytes
 
 
@@ -26,10 +27,24 @@ class NativeKernel:
     ) -> None:
         accumulate(self.name, dest, dest_rows, coefficients, source, row_bytes)
 
-    def eliminate(
-        self, matrix: Writable, states: Writable, equation: Readable
-    ) -> tuple[int, list[int]] | None:
-        return eliminate(self.name, matrix, states, equation)
+    def blank(self, size: int) -> bytearray:
+        return blank(size)
 
-    def spread(self, values: bytes, members: int, size: int, places: memoryview | None = None) -> bytes:
-        return spread(values, mask_bytes(members), size, places)
+    def place(self, dest: Writable, row_bytes: int, rows: int, batch: Batch) -> None:
+        place(dest, row_bytes, mask_bytes(rows), batch)
+
+    def coefficients(self, members: int, seeds: bytes, packets: int) -> bytearray:
+        return coefficients(mask_bytes(members), seeds, packets)
+
+    def eliminate(
+        self,
+        matrix: Writable,
+        states: Writable,
+        columns: int,
+        equations: Writable,
+        packets: int,
+        unknown: int,
+    ) -> tuple[bytes, int, int]:
+        return eliminate(
+            self.name, matrix, states, mask_bytes(columns), equations, packets, mask_bytes(unknown)
+        )

@@ -44,9 +44,13 @@ class Driver:
         self._over = False
         self._send_errors: set[int | None] = set()
 
-    def listen(self, endpoint: Endpoint, handler: BatchHandler, answer_by: Endpoint | None = None) -> None:
+    def listen(
+        self, endpoint: Endpoint, handler: BatchHandler, answer_by: Endpoint | None = None, delay: float = 0.0
+    ) -> None:
+        """Datagrams may be left to gather for `delay`, or for as long as the machine allows."""
         self._endpoints[endpoint] = answer_by or endpoint
-        self._read_when_ready(endpoint, handler, ReadCoalescer(endpoint.buffer_bytes))
+        coalescer = ReadCoalescer(endpoint.buffer_bytes, lambda: delay or self._machine.read_delay)
+        self._read_when_ready(endpoint, handler, coalescer)
 
     def set_default_endpoint(self, endpoint: Endpoint) -> None:
         self._default_endpoint = endpoint
@@ -124,7 +128,7 @@ class Driver:
         for batch in batches:
             self._routes[batch.source] = self._endpoints[endpoint]
             handler(batch, now)
-        delay = coalescer.next_read([each.datagrams for each in batches], more, self._machine.read_delay, now)
+        delay = coalescer.next_read([each.datagrams for each in batches], more, now)
         if delay is not None:
             read = partial(self._read, endpoint, handler, coalescer, by_timer=True)
             self._loop.call_at(now + delay, self.act, read)
@@ -135,6 +139,8 @@ class Driver:
 
     def _step(self) -> None:
         machine = self._machine
+        for outcome in self._workers.take_outcomes():
+            outcome()
         machine.advance(self._loop.time())
         self._transmit()
         while job := machine.poll_job():
@@ -174,7 +180,8 @@ class Driver:
                 self._blocked = endpoint
                 self._loop.add_writer(endpoint.socket.fileno(), self.act, self._unblock)
                 return
-            backlog += unsent_bytes(self._unflushed.popleft().socket)
+            self._unflushed.popleft()
+            backlog += unsent_bytes(endpoint.socket) if self._machine.watches_backlog else 0
             if (error := endpoint.send_error) and error.errno not in self._send_errors:
                 self._send_errors.add(error.errno)
                 self.notice("send-failed", f"cannot send ({error.strerror}): check the link and the firewall")

@@ -8,9 +8,11 @@ import time
 from collections import deque
 from contextlib import suppress
 from functools import lru_cache
-from itertools import takewhile
+from itertools import groupby, takewhile
+from operator import itemgetter
 from typing import NamedTuple
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.erasure import Erasure
 from ncbroadcast.net import sockets
 from ncbroadcast.net.channels import Channel
@@ -18,9 +20,9 @@ from ncbroadcast.platform import socket_options
 from ncbroadcast.protocol.machine import Address
 
 try:
-    from ncbroadcast.platform import _batch
+    from ncbroadcast.platform import _mmsg
 except ImportError:
-    _batch = None  # type: ignore[assignment]
+    _mmsg = None  # type: ignore[assignment]
 
 _READ_DATAGRAMS = 1024  # in one turn, so that a flood cannot keep timers waiting
 _SEGMENTS = 64  # the most in one GSO send
@@ -31,11 +33,12 @@ _CLOCK_STEP = 0.0005  # the wall clock has been set, if it moves this far agains
 
 
 class ReceivedBatch(NamedTuple):
-    """Datagrams that came in a row from one source."""
+    """Datagrams that came in a row from one source. They last until the socket is next read."""
 
-    datagrams: list[bytes]
+    datagrams: Batch
     source: Address
-    waited: float  # seconds that the last of them spent in the socket
+    first_waited: float = 0.0  # seconds that the first of them spent in the socket
+    waited: float = 0.0  # and the last
 
 
 class Endpoint:
@@ -56,16 +59,16 @@ class Endpoint:
         self._incoming = incoming
         self._outgoing = outgoing
         self._scope = sockets.socket_address(channel, channel.group, channel.port)[2:]
-        self._unsent: deque[tuple[list[bytes], Address]] = deque()
+        self._unsent: deque[tuple[Batch, Address]] = deque()
         self._segmenting = socket_options.can_segment(sock)
         self._clock_offset = time.time() - time.monotonic()
         self._timestamps_valid = True
         self._kernel_drops = self._sent_bytes = 0
         self._resized_at = time.monotonic()
         self._arena = None
-        if _batch:
-            self._arena = mmap.mmap(-1, _batch.ARENA_BYTES)
-            socket_options.enable_ancillary_data(sock, _batch.SO_TIMESTAMPNS)
+        if _mmsg:
+            self._arena = mmap.mmap(-1, _mmsg.ARENA_BYTES)
+            socket_options.enable_ancillary_data(sock, _mmsg.SO_TIMESTAMPNS)
 
     def update_channel(self, channel: Channel) -> None:
         """The interface's MTU or address has changed, and the socket stays."""
@@ -79,17 +82,16 @@ class Endpoint:
 
     def receive(self) -> tuple[list[ReceivedBatch], bool]:
         """What has arrived, and whether more may be waiting."""
-        batches = self._receive_batch(self._arena) if self._arena else self._receive_singly()
-        count = sum(len(batch.datagrams) for batch in batches)
-        if count < _READ_DATAGRAMS:  # the socket is empty, so nothing in it predates a step of the clock
+        batches, more = self._receive_batch(self._arena) if self._arena else self._receive_singly()
+        if not more:  # the socket is empty, so nothing in it predates a step of the clock
             self._timestamps_valid = True
         if self._incoming:
             batches = [
                 each._replace(datagrams=_survivors(each.datagrams, self._incoming)) for each in batches
             ]
-        return batches, count >= _READ_DATAGRAMS
+        return batches, more
 
-    def queue(self, datagrams: list[bytes], destination: Address | None) -> None:
+    def queue(self, datagrams: Batch, destination: Address | None) -> None:
         if self._outgoing:
             datagrams = _survivors(datagrams, self._outgoing)
         if datagrams:
@@ -114,7 +116,7 @@ class Endpoint:
                 self._unsent.popleft()
         return True
 
-    def _send_some(self, datagrams: list[bytes], address: Address) -> int:
+    def _send_some(self, datagrams: Batch, address: Address) -> int:
         try:
             count, size = self._send(datagrams, address, self._segmenting)
         except OSError as error:
@@ -125,11 +127,11 @@ class Endpoint:
         self._sent_bytes += size
         return count
 
-    def _send(self, datagrams: list[bytes], address: Address, segmenting: bool) -> tuple[int, int]:
+    def _send(self, datagrams: Batch, address: Address, segmenting: bool) -> tuple[int, int]:
         """How many of the first datagrams the socket took, and their bytes."""
-        if _batch:
+        if _mmsg:
             sockaddr = _sockaddr(self.channel.family, *address, *self._scope)
-            return _batch.send(self.socket.fileno(), datagrams, sockaddr, segmenting)
+            return _mmsg.send(self.socket.fileno(), datagrams, sockaddr, segmenting)
         size = len(datagrams[0])
         most = min(_SEGMENTS, _SEGMENTED_BYTES // size or 1) if segmenting and size else 1
         same_size = list(takewhile(lambda datagram: len(datagram) == size, datagrams[:most]))
@@ -142,13 +144,13 @@ class Endpoint:
             self._sent_bytes = 0
             self._resized_at += elapsed
 
-    def _receive_batch(self, arena: mmap.mmap) -> list[ReceivedBatch]:
+    def _receive_batch(self, arena: mmap.mmap) -> tuple[list[ReceivedBatch], bool]:
         try:
-            groups, messages, kernel_drops = _batch.receive(self.socket.fileno(), arena, _READ_DATAGRAMS)
+            groups, messages, kernel_drops, more = _mmsg.receive(self.socket.fileno(), arena, _READ_DATAGRAMS)
         except OSError:  # an ICMP error about an earlier send
-            return []
+            return [], False
         if kernel_drops and kernel_drops != self._kernel_drops:
-            coalesced = sum(len(datagrams) for _, datagrams, _ in groups) / messages
+            coalesced = sum(len(Batch(arena, spans)) for _, spans, *_ in groups) / messages
             self._overflows += round((kernel_drops - self._kernel_drops) % 2**32 * coalesced)
             self._kernel_drops = kernel_drops
         now = time.time()
@@ -157,26 +159,28 @@ class Endpoint:
         self._timestamps_valid &= abs(offset - self._clock_offset) < _CLOCK_STEP
         self._clock_offset = offset
         batches = []
-        for source, datagrams, stamp in groups:
-            waited = max(0, now - stamp) if stamp and self._timestamps_valid else 0
-            batches.append(ReceivedBatch(datagrams, _address(self.channel.family, source), waited))
-        return batches
+        for source, spans, size, *stamps in groups:
+            waits = [max(0.0, now - stamp) for stamp in stamps if stamp and self._timestamps_valid]
+            address = _address(self.channel.family, source)
+            batches.append(ReceivedBatch(Batch(arena, spans, size), address, *waits))
+        return batches, more
 
-    def _receive_singly(self) -> list[ReceivedBatch]:
-        batches: list[ReceivedBatch] = []
+    def _receive_singly(self) -> tuple[list[ReceivedBatch], bool]:
+        received = []
         with suppress(OSError):  # empty, or an ICMP error about an earlier send
             for _ in range(_READ_DATAGRAMS):
                 datagram, (host, port, *_) = self.socket.recvfrom(65_535)
-                source = host.partition("%")[0], port
-                if not batches or batches[-1].source != source:
-                    batches.append(ReceivedBatch([], source, 0.0))
-                batches[-1].datagrams.append(datagram)
-        return batches
+                received.append((datagram, (host.partition("%")[0], port)))
+        batches = [
+            ReceivedBatch(Batch.of(datagram for datagram, _ in run), source)
+            for source, run in groupby(received, key=itemgetter(1))
+        ]
+        return batches, len(received) == _READ_DATAGRAMS
 
 
-def _survivors(datagrams: list[bytes], erasure: Erasure) -> list[bytes]:
+def _survivors(datagrams: Batch, erasure: Erasure) -> Batch:
     drops = erasure.drops
-    return [datagram for datagram in datagrams if not drops()]
+    return datagrams.select([not drops() for _ in range(len(datagrams))])
 
 
 @lru_cache(maxsize=8192)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import UsageError
 from ncbroadcast.events import Notice
 from ncbroadcast.net import sockets
@@ -106,13 +107,13 @@ class UdpOutput:
         channel = _channel_of(address, selector, interface)
         self._endpoint = Endpoint(sockets.output_socket(channel, multicast=address.ip.is_multicast), channel)
         self._loop = asyncio.get_running_loop()
-        self._batch: list[bytes] = []
+        self._batches: list[Batch] = []
         self._pending: asyncio.Handle | None = None
         self._full = False
 
-    def send(self, datagram: bytes) -> bool:
+    def send(self, datagrams: Batch) -> bool:
         if not self._full:
-            self._batch.append(datagram)
+            self._batches.append(datagrams)
             self._pending = self._pending or self._loop.call_soon(self._flush)
         return not self._full
 
@@ -125,8 +126,8 @@ class UdpOutput:
     def _flush(self) -> None:
         if self._pending:
             self._pending.cancel()
-        self._endpoint.queue(self._batch, None)
-        self._batch = []
+        self._endpoint.queue(Batch.join(self._batches), None)
+        self._batches = []
         self._full = not self._endpoint.flush()
         self._pending = self._loop.call_later(_FULL_RETRY, self._flush) if self._full else None
         if (error := self._endpoint.send_error) and error.errno not in self._errors:

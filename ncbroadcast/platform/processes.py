@@ -1,4 +1,4 @@
-"""A thread's priority, a child's lifetime, and a lock among the processes of one host."""
+"""The cores, a thread's priority, a child's lifetime, and a lock among the processes of one host."""
 
 import ctypes
 import os
@@ -10,6 +10,11 @@ from contextlib import suppress
 from ncbroadcast.platform import LINUX
 
 _PR_SET_PDEATHSIG = 1
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, where the system tells."""
+    return len(os.sched_getaffinity(0)) if LINUX else os.cpu_count() or 1
 
 
 def lower_thread_priority(niceness: int) -> None:

@@ -28,7 +28,7 @@ def can_segment(sock: socket.socket) -> bool:
 
 
 def enable_ancillary_data(sock: socket.socket, timestamp_option: int) -> None:
-    """Only for sockets that _batch.c reads, since GRO joins datagrams that the reader must split again."""
+    """Only for sockets that _mmsg.c reads, since GRO joins datagrams that the reader must split again."""
     _try_option(sock, _UDP_GRO, 1)
     _try_option(sock, _SO_RXQ_OVFL, 1)
     _try_option(sock, (socket.SOL_SOCKET, timestamp_option), 1)  # without it: a late read looks like delay

@@ -3,46 +3,66 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import TransferError
 from ncbroadcast.events import Event, Notice
 from ncbroadcast.wire import header
 from ncbroadcast.wire.datagrams import Packet, Reader
 
 _NOTICE_REARM_SECONDS = 5.0  # seconds with no sign of it: several of the slowest offers, beats or joins
+_AT_ONCE = nullcontext()
 
 Address = tuple[str, int]
 Targets = tuple[Address | None, ...]  # None stands for the group
+Trace = Callable[[float, Mapping[str, object]], None]
+"""Takes the time of a decision about the rate, and its fields. Rates in those are in bit/s."""
 
 
 class Transmit(NamedTuple):
     """Datagrams to send in order, to each destination."""
 
-    datagrams: list[bytes]
+    datagrams: Batch
     destinations: Targets
 
 
 class Job(NamedTuple):
-    """Slow work (disk, hashing, decoding). It may run on any thread.
+    """Slow work (disk, hashing, coding). It may run on any thread.
 
-    The jobs of one lane run one at a time, in order. Other lanes do not wait for them.
+    The `work` of one lane's jobs runs one at a time, and in order, as do `done` and `failed`. Other lanes
+    do not wait for it. `before` and `after` may run beside any other job, so they use all the cores.
     """
 
-    work: Callable[[], Any]
+    work: Callable[..., Any]
     done: Callable[[Any], None]
     failed: Callable[[TransferError], None]
     lane: bytes = b""
+    before: Callable[[], Any] | None = None  # gives `work` its argument
+    after: Callable[[Any], Any] | None = None  # is given the result of `work`, and gives that of the job
 
-    def run(self) -> Callable[[], None]:
-        """Does the work. Call what it returns on the machine's own thread."""
+    @classmethod
+    def parallel(cls, compute: Callable[[], Any], done: Callable[[Any], None], lane: bytes) -> "Job":
+        """For work that touches no storage, and so cannot fail."""
+        return cls(lambda result: result, done, _raise, lane, before=compute)
+
+    def run(self, turn: AbstractContextManager[object] = _AT_ONCE) -> Callable[[], None]:
+        """Runs `work` within its `turn`. Call what it returns on the machine's own thread."""
         try:
-            return partial(self.done, self.work())
+            given = (self.before(),) if self.before else ()
+            with turn:
+                result = self.work(*given)
+            return partial(self.done, self.after(result) if self.after else result)
         except TransferError as error:
             return partial(self.failed, error)
+
+
+def _raise(error: TransferError) -> None:
+    raise error
 
 
 class Outbox:
@@ -53,12 +73,19 @@ class Outbox:
         self.jobs: deque[Job] = deque()
         self.dropped: Counter[str] = Counter()
         self._noticed_at: dict[str, float] = {}
+        self._computing: list[object] = []  # an item for each step under way: threads can share a list
+
+    @property
+    def is_computing(self) -> bool:
+        """Whether a job is at its `before` or its `after`, and so waits for a core and not for a disk."""
+        return bool(self._computing)
 
     def emit(self, event: Event) -> None:
         self.events.append(event)
 
     def submit(self, job: Job) -> None:
-        self.jobs.append(job)
+        before, after = (step and partial(self._compute, step) for step in (job.before, job.after))
+        self.jobs.append(job._replace(before=before, after=after))
 
     def drop(self, reason: str, datagrams: int = 1) -> None:
         self.dropped[reason] += datagrams
@@ -71,6 +98,13 @@ class Outbox:
         if now - self._noticed_at.get(kind, -math.inf) > _NOTICE_REARM_SECONDS:
             self.notice(kind, message)
         self._noticed_at[kind] = now
+
+    def _compute(self, step: Callable[..., Any], *given: Any) -> Any:
+        self._computing.append(step)
+        try:
+            return step(*given)
+        finally:
+            self._computing.pop()
 
 
 _LIKELY_CAUSES = {
@@ -85,13 +119,18 @@ _UNDERSTOOD_SECONDS = 2.0  # if a peer was understood this recently, blame damag
 class Machine(ABC):
     """Feed it datagrams and finished jobs, call `advance`, drain the `poll_*` methods, and wait."""
 
+    watches_backlog = False  # whether `handle_sent` is worth a system call
+
     def __init__(self, key: bytes | None) -> None:
         self.outbox = Outbox()
         self._reader = Reader(key)
         self._understood_at: dict[Address, float] = {}
 
-    def handle_datagrams(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
+    def handle_datagrams(
+        self, datagrams: Sequence[bytes], source: Address, arrived: float, now: float
+    ) -> None:
         """Takes datagrams from one source. The last of them reached this host at `arrived`."""
+        datagrams = Batch.of(datagrams)
         packets, errors = self._reader.read(datagrams)
         if packets:
             if len(self._understood_at) > limits.MAX_RECEIVERS:
@@ -124,7 +163,7 @@ class Machine(ABC):
 
     @abstractmethod
     def _handle_packets(
-        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None: ...
 
     @abstractmethod

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from ncbroadcast import __version__
 from ncbroadcast.coding import Scheme
 from ncbroadcast.errors import Status, TransferError
-from ncbroadcast.protocol.congestion.interface import Trace
-from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.machine import Address, Trace
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.widths import widest_within
 from ncbroadcast.wire.capabilities import ALL, Capability, capabilities_of
@@ -38,6 +37,7 @@ class SenderSettings(NamedTuple):
     quick: bool = False
     dry_run: bool = False
     mirror_option: str = ""  # one that was given and that older receivers cannot honour, as it is typed
+    threads: int = 1  # that work on jobs side by side
     cpu_clock: Callable[[], float] = float  # seconds that the calling thread has run
     trace: Trace | None = None
 

@@ -11,6 +11,7 @@ STATS_INTERVAL = 1.0  # of a live stream
 LAST_MESSAGE_COPIES = 8  # of a final message, which nobody will ask for again
 
 _BACKOFF_SECONDS = 15  # so that the interval is 0.6 s after three seconds
+_LAG_MEMORY = 64  # reads
 _SLOW_CALL_SECONDS = 600.0
 _SLOWEST_DISK = 1e6  # bytes a second, as a cheap USB stick or SD card writes
 _MOST_UNSYNCED_BYTES = 8 << 30  # about what a page cache holds back
@@ -85,3 +86,13 @@ class StallTimer:
         if progress != self._progress:
             self._progress, self._since = progress, now
         return now - self._since
+
+
+class ReadLag:
+    """How long datagrams wait in a socket, over the latest reads. It shows a host that is short of CPU."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def add(self, waited: float) -> None:
+        self.seconds += (waited - self.seconds) / _LAG_MEMORY

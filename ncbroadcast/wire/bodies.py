@@ -9,10 +9,12 @@ from typing import Any
 import msgpack
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import numbers_from, runs_of
 from ncbroadcast.wire import index_set, messages
 from ncbroadcast.wire.errors import ParseError
 from ncbroadcast.wire.fields import Field
-from ncbroadcast.wire.messages import Coded, Control, Data, Message, Run, Signed
+from ncbroadcast.wire.messages import Control, Data, Message, Mixes, Signed, Sources
 
 
 class Kind(IntEnum):
@@ -39,10 +41,13 @@ class Kind(IntEnum):
 
 
 BLOCK_HEAD = struct.Struct("!IH")  # block, its packets
-INDEX_BYTES = SEED_BYTES = 2
+NUMBER_BYTES = 2  # a source packet's index, or a mix's seed
 SIGNATURE_BYTES = 64
 _SIGNATURE_KEY = 127  # last in the map, so that a signature ends its body and covers the bytes before it
 _SIGNATURE_HEAD = msgpack.packb({_SIGNATURE_KEY: bytes(SIGNATURE_BYTES)})[1:-SIGNATURE_BYTES]
+
+# Datagrams that differ only in a number and a payload: their kind, the start of the body, and those two.
+Run = tuple[int, bytes, bytes, Batch]
 
 _CONTROL: dict[int, Any] = {
     Kind.OFFER: messages.Offer,
@@ -90,19 +95,20 @@ def signed_part(kind: int, body: bytes) -> bytes:
     return bytes([kind]) + body if body.endswith(_SIGNATURE_HEAD, 0, -SIGNATURE_BYTES) else b""
 
 
-def encode_packets(part: Run | Coded, packets: int, packet_size: int) -> Iterator[tuple[int, bytes]]:
-    """The kind of each data datagram, and its body after the block's head."""
-    if len(part) == 2:
-        first, run = part
-        for index, at in enumerate(range(0, len(run), packet_size), first):
-            yield Kind.SOURCE, index.to_bytes(INDEX_BYTES) + run[at : at + packet_size]
-        return
-    members, seed, payload = part
-    named = index_set.encode(index_set.ALL if members.bit_count() == packets else members)
-    if seed is None:
-        yield Kind.XOR, named + payload
-    else:
-        yield Kind.MIX, named + seed.to_bytes(SEED_BYTES) + payload
+def encode_data(data: Data) -> Iterator[Run]:
+    head = BLOCK_HEAD.pack(data.block, data.packets)
+    for part in data.parts:
+        if isinstance(part, Sources):
+            indices = b"".join([numbers_from(*run) for run in runs_of(part.packets)])
+            yield Kind.SOURCE, head, indices, part.payloads
+        else:
+            named = index_set.ALL if part.members.bit_count() == data.packets else part.members
+            yield (
+                Kind.MIX if part.seeds else Kind.XOR,
+                head + index_set.encode(named),
+                part.seeds,
+                part.payloads,
+            )
 
 
 def decode(kind: int, body: bytes) -> Message:
@@ -117,27 +123,26 @@ def decode(kind: int, body: bytes) -> Message:
         raise ParseError("a block has an impossible size")
     rest = body[BLOCK_HEAD.size :]
     part = _decode_source(rest, packets) if kind == Kind.SOURCE else _decode_coded(rest, packets, kind)
-    if not part[-1]:
+    if not (size := part.payloads.nbytes):
         raise ParseError("a data packet has no payload")
-    return Data(block, packets, len(part[-1]), [part])
+    return Data(block, packets, size, [part])
 
 
-def _decode_source(rest: bytes, packets: int) -> Run:
-    index = int.from_bytes(rest[:INDEX_BYTES])
+def _decode_source(rest: bytes, packets: int) -> Sources:
+    index = int.from_bytes(rest[:NUMBER_BYTES])
     if index >= packets:
         raise ParseError("a source packet lies outside its block")
-    return index, rest[INDEX_BYTES:]
+    return Sources(1 << index, Batch.single(rest[NUMBER_BYTES:]))
 
 
-def _decode_coded(rest: bytes, packets: int, kind: int) -> Coded:
+def _decode_coded(rest: bytes, packets: int, kind: int) -> Mixes:
     members, offset = index_set.decode(rest)
     if members == index_set.ALL:
         members = (1 << packets) - 1
     if not 0 < members.bit_length() <= packets:
         raise ParseError("a coded packet's members lie outside its block")
-    if kind == Kind.XOR:
-        return members, None, rest[offset:]
-    return members, int.from_bytes(rest[offset : offset + SEED_BYTES]), rest[offset + SEED_BYTES :]
+    start = offset if kind == Kind.XOR else offset + NUMBER_BYTES
+    return Mixes(members, rest[offset:start], Batch.single(rest[start:]))
 
 
 @lru_cache(maxsize=8)  # offers and polls are repeated byte for byte

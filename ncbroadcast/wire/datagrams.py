@@ -1,10 +1,12 @@
 """The boundary: messages are numbered and protected going out, checked and parsed coming in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ncbroadcast.wire import bodies, header, index_set, runs
+from ncbroadcast.batch import Batch
+from ncbroadcast.wire import bodies, frames, header, index_set, native
 from ncbroadcast.wire.errors import ParseError
-from ncbroadcast.wire.messages import Control, Data, Message, Signed
+from ncbroadcast.wire.messages import Data, Message, Mixes, Signed, Sources
 
 TAG_BYTES = 16
 
@@ -23,8 +25,8 @@ class Packet(NamedTuple):
 def overhead(block_packets: int, set_bytes: int | None = None, *, sealed: bool) -> int:
     """The most bytes that a data datagram has besides its payload, if `set_bytes` bounds its members."""
     members = min(index_set.longest_encoding(block_packets), set_bytes or index_set.UNIVERSE)
-    check = TAG_BYTES if sealed else runs.CHECKSUM_BYTES
-    return header.SIZE + bodies.BLOCK_HEAD.size + members + bodies.SEED_BYTES + check
+    check = TAG_BYTES if sealed else frames.CHECKSUM_BYTES
+    return header.SIZE + bodies.BLOCK_HEAD.size + members + bodies.NUMBER_BYTES + check
 
 
 class Writer:
@@ -37,31 +39,29 @@ class Writer:
         self._transfer = transfer
         self._party = party
         self._flags = 0 if key is None else header.SEALED
-        self._sealer = None
+        self._cipher = None
         if key is not None:
-            from ncbroadcast.wire.crypto.sealing import Sealer  # slow to import, and often unused
+            from ncbroadcast.wire.crypto.sealing import Cipher  # slow to import, and often unused
 
-            self._sealer = Sealer(key, transfer, party)
+            self._cipher = Cipher(key, transfer, party)
         self._sign = None
         if signing_key is not None:
             from ncbroadcast.wire.crypto.signing import signer
 
             self._sign = signer(signing_key, transfer)
 
-    def write(self, message: Message) -> list[bytes]:
-        frames = self._frame_data(message) if isinstance(message, Data) else [self._frame_control(message)]
-        self.sequence += len(frames)
-        return self._sealer.seal(frames) if self._sealer else frames
-
-    def _frame_data(self, data: Data) -> list[bytes]:
-        head = header.build(self._flags, self._transfer, self.sequence + 1, header.SENDER)
-        head += bodies.BLOCK_HEAD.pack(data.block, data.packets)
-        return runs.split(head, data.parts, data.packet_size, not self._sealer)
-
-    def _frame_control(self, message: Control) -> bytes:
-        kind, body = bodies.encode(message, self._sign)
-        frame = header.build(kind | self._flags, self._transfer, self.sequence + 1, self._party) + body
-        return frame if self._sealer else runs.with_checksum(frame)
+    def write(self, *messages: Message) -> Batch:
+        runs: list[bodies.Run] = []
+        for message in messages:
+            if isinstance(message, Data):
+                runs += bodies.encode_data(message)
+            else:
+                kind, body = bodies.encode(message, self._sign)
+                runs.append((kind, b"", b"", Batch.single(body)))
+        first = header.build(self._flags, self._transfer, self.sequence + 1, self._party)
+        datagrams = self._cipher.write(first, runs) if self._cipher else frames.write_plain(first, runs)
+        self.sequence += len(datagrams)
+        return datagrams
 
 
 class Reader:
@@ -74,21 +74,26 @@ class Reader:
 
             self._opener = Opener(key)
 
-    def read(self, datagrams: list[bytes]) -> tuple[list[Packet], list[ParseError]]:
+    def read(self, datagrams: Sequence[bytes]) -> tuple[list[Packet], list[ParseError]]:
+        """The payloads of data are not copied, so they last only as long as `datagrams`."""
         packets: list[Packet] = []
         errors: list[ParseError] = []
-        frames = self._opener.open(datagrams, errors) if self._opener else datagrams
-        for item in runs.merge(frames, not self._opener):
-            try:
-                packets.append(self._parse(item))
-            except ParseError as error:
-                errors.append(error)
+        batch = Batch.of(datagrams)
+        for run in self._opener.open(batch, errors) if self._opener else (batch,):
+            # Merging is optional: frames that are left alone are parsed one at a time.
+            for item in native.frames.merge(run, not self._opener) if native.frames else run:
+                if isinstance(item, tuple):
+                    transfer, sequence, sequences, block, count, size, parts = item
+                    data = Data(block, count, size, [_part_of(run, *part) for part in parts])
+                    packets.append(Packet(transfer, header.SENDER, sequence, data, sequences))
+                    continue
+                try:
+                    packets.append(self._parse(item))
+                except ParseError as error:
+                    errors.append(error)
         return packets, errors
 
-    def _parse(self, item: bytes | runs.Merged) -> Packet:
-        if isinstance(item, tuple):
-            transfer, sequence, sequences, data = item
-            return Packet(transfer, header.SENDER, sequence, Data(*data), sequences)
+    def _parse(self, item: bytes) -> Packet:
         size = header.measure(item)
         frame = item if self._opener else _without_checksum(item, size)
         kind = frame[header.KIND] & ~header.SEALED
@@ -99,10 +104,15 @@ class Reader:
         return Packet(frame[header.TRANSFER], frame[header.SIZE : size], sequence, message, 1, signed)
 
 
+def _part_of(within: Batch, members: int, seeds: bytes | None, spans: bytes) -> Sources | Mixes:
+    payloads = Batch(within.buffer, spans)
+    return Sources(members, payloads) if seeds is None else Mixes(members, seeds, payloads)
+
+
 def _without_checksum(datagram: bytes, header_size: int) -> bytes:
     if datagram[header.KIND] & header.SEALED:
         raise ParseError("a datagram is sealed", "sealed")
-    frame = datagram[: -runs.CHECKSUM_BYTES]
-    if len(frame) < header_size or runs.with_checksum(frame) != datagram:
+    frame = datagram[: -frames.CHECKSUM_BYTES]
+    if len(frame) < header_size or frames.with_checksum(frame) != datagram:
         raise ParseError("a checksum does not match", "corrupt")
     return frame

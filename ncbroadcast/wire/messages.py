@@ -8,6 +8,7 @@ import hashlib
 from typing import Annotated, NamedTuple
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
 from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.fields import INDEX_SET, Field, array, binary, integer, record, runs, seconds, text
@@ -40,8 +41,22 @@ _DELAY = seconds(60)
 _FLAG = integer(0, 1)
 
 
-Run = tuple[int, bytes | memoryview]  # the index of an uncoded packet; its payload and those of the next
-Coded = tuple[int, int | None, bytes]  # members; the seed of their coefficients, or None for XOR; payload
+class Sources(NamedTuple):
+    """Uncoded packets: a payload for each of a set, lowest first."""
+
+    packets: int
+    payloads: Batch
+
+
+class Mixes(NamedTuple):
+    """Coded packets with the same members. Each has two bytes of `seeds`; with none, it is one XOR."""
+
+    members: int
+    seeds: bytes
+    payloads: Batch
+
+
+Part = Sources | Mixes
 
 
 class Data(NamedTuple):
@@ -49,12 +64,12 @@ class Data(NamedTuple):
 
     block: int  # a packed BlockId or, in a live stream, the number of the block's first piece
     packets: int
-    packet_size: int
-    parts: list[Run | Coded]
+    packet_size: int  # a live stream's source packets may be sent shorter
+    parts: list[Part]
 
     @property
     def length(self) -> int:
-        return sum(len(part[-1]) for part in self.parts) // self.packet_size
+        return sum([len(part.payloads) for part in self.parts])
 
 
 class Offer(NamedTuple):
@@ -189,6 +204,7 @@ class Report(NamedTuple):
     unsigned: Annotated[int | None, _BLOCK] = None
     changes: Annotated[ChangesLabel | None, _CHANGES_LABEL] = None
     short_changes: Annotated[bytes, binary(0, SHORT_CHANGES_BYTES)] = b""
+    computing: Annotated[int, _FLAG] = 0
 
 
 class Fetch(NamedTuple):
@@ -279,6 +295,7 @@ class Health(NamedTuple):
     cookie: Annotated[bytes | None, _ID] = None
     leaving: Annotated[int, _FLAG] = 0
     longest_wait: Annotated[float, _DELAY] = 0.0
+    overflows: Annotated[int, _COUNT] = 0
 
 
 HELLO = Hello(bytes(320))

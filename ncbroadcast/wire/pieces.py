@@ -1,21 +1,29 @@
 """A live stream's packets. Each holds one piece of one datagram, and says how long it is and when it came."""
 
 import struct
+from array import array
 from typing import NamedTuple
 
-_HEAD = struct.Struct("!HI")  # flags and length; stamp
-_HAS_EARLIER = 0x8000
-_HAS_LATER = 0x4000
+from ncbroadcast.batch import Batch
+from ncbroadcast.wire import native
+
+_HEAD = struct.Struct("!HI")  # shape and length; stamp
 _LENGTH = 0x3FFF
 HEAD_BYTES = _HEAD.size
 WRAP = 1 << 32  # of piece numbers, and of stamps
 
+# The bits of a piece's shape, which is 0 for a whole datagram.
+HAS_LATER, HAS_EARLIER, MALFORMED = 1, 2, 4
+_SHAPE_SHIFT = 14
 
-class Piece(NamedTuple):
-    data: bytes
-    stamp: int
-    first: bool
-    last: bool
+
+class Pieces(NamedTuple):
+    """A copy of some packets, and what they hold. A malformed packet is shorter than it says."""
+
+    packets: Batch
+    data: Batch
+    stamps: memoryview
+    shapes: bytes
 
 
 def stamp_of(time: float) -> int:
@@ -27,25 +35,37 @@ def difference(number: int, other: int) -> int:
     return (number - other + WRAP // 2) % WRAP - WRAP // 2
 
 
-def cut(datagram: bytes, stamp: int, packet_size: int) -> list[bytes]:
-    """Fragments a datagram into as few packets as hold it, with no padding."""
+def cut(datagrams: Batch, stamp: int, packet_size: int) -> Batch:
+    """Fragments each datagram into as few packets as hold it, with no padding."""
+    if native.frames:
+        return Batch(*native.frames.cut_pieces(datagrams, stamp, packet_size))
     room = packet_size - HEAD_BYTES
     packets = []
-    for start in range(0, len(datagram) or 1, room):
-        data = datagram[start : start + room]
-        flags = _HAS_EARLIER if start else 0
-        if start + room < len(datagram):
-            flags |= _HAS_LATER
-        packets.append(_HEAD.pack(flags | len(data), stamp) + data)
-    return packets
+    for datagram in datagrams:
+        for start in range(0, len(datagram) or 1, room):
+            data = datagram[start : start + room]
+            shape = HAS_EARLIER * (start > 0) | HAS_LATER * (start + room < len(datagram))
+            packets.append(_HEAD.pack(shape << _SHAPE_SHIFT | len(data), stamp) + data)
+    return Batch.of(packets)
 
 
-def parse(packet: bytes) -> Piece | None:
-    """None if it is shorter than it says. A decoded packet has padding, which is left out."""
-    if len(packet) < HEAD_BYTES:
-        return None
-    head, stamp = _HEAD.unpack_from(packet)
+def parse(packets: Batch) -> Pieces:
+    """A decoded packet has padding, which is left out."""
+    if native.frames:
+        copy, spans, stamps, shapes = native.frames.parse_pieces(packets)
+        return Pieces(Batch(*copy), Batch(copy[0], spans), memoryview(stamps).cast("I"), shapes)
+    parsed = list(map(_parse_one, packets))
+    return Pieces(
+        Batch.of(list(packets)),
+        Batch.of(data for data, _, _ in parsed),
+        memoryview(array("I", (stamp for _, stamp, _ in parsed))),
+        bytes(shape for _, _, shape in parsed),
+    )
+
+
+def _parse_one(packet: bytes) -> tuple[bytes, int, int]:
+    head, stamp = _HEAD.unpack_from(packet.ljust(HEAD_BYTES, b"\0"))
     stop = HEAD_BYTES + (head & _LENGTH)
-    if stop > len(packet):
-        return None
-    return Piece(packet[HEAD_BYTES:stop], stamp, not head & _HAS_EARLIER, not head & _HAS_LATER)
+    return (
+        (packet[HEAD_BYTES:stop], stamp, head >> _SHAPE_SHIFT) if stop <= len(packet) else (b"", 0, MALFORMED)
+    )

@@ -7,9 +7,9 @@ import pytest
 
 from ncbroadcast.coding import codec
 from ncbroadcast.coding.bits import indices, mask_of
-from ncbroadcast.coding.codec import MAX_PACKETS, Decoder, Encoder, coefficients
+from ncbroadcast.coding.codec import MAX_PACKETS, Decoder, Encoder
 from ncbroadcast.field import active_kernel, usable_kernels
-from tests.field.support import matrix, multiply, row_reduce
+from tests.field.support import coefficients, matrix, multiply, row_reduce
 
 
 @pytest.fixture(params=sorted({usable_kernels()[0], "numpy"}))
@@ -177,9 +177,9 @@ def test_memory_is_bounded_in_the_worst_case():
 @pytest.mark.parametrize(
     "mistake",
     [
-        lambda _: coefficients(-1, None),
-        lambda _: coefficients(1, -1),
-        lambda _: coefficients(1, 65536),
+        lambda _: Encoder(b"ab", 2).encode(-1, [None]),
+        lambda _: Encoder(b"ab", 2).encode(1, [-1]),
+        lambda _: Encoder(b"ab", 2).encode(1, [65536]),
         lambda _: Encoder(b"", 2),
         lambda _: Encoder(b"abc", 2),
         lambda _: Encoder(b"ab", 0),
@@ -215,3 +215,8 @@ def test_bad_arguments_raise_and_change_nothing(mistake):
     for seed in range(3):
         block.send_mix(0b1111, seed)
     assert block.decoder.block() == block.data
+
+
+def test_an_encoder_takes_more_packets_than_a_decoder():
+    block = random.Random(0).randbytes(MAX_PACKETS + 9)
+    assert Encoder(block, 1).encode(1 | 1 << MAX_PACKETS + 8, [None]) == [bytes([block[0] ^ block[-1]])]

@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from ncbroadcast.field import active_kernel
+
 
 @cache
 def product_table():
@@ -82,3 +84,11 @@ def products():
             for pattern in patterns
         ),
     ]
+
+
+def coefficients(members, seed):
+    """Those of a mix's members, as the active kernel gives them."""
+    row = active_kernel().coefficients(
+        members, b"" if seed is None else seed.to_bytes(2), members.bit_length()
+    )
+    return bytes(row).replace(b"\0", b"")

@@ -1,13 +1,15 @@
 """Every kernel that this CPU can run, through its Python interface."""
 
+import hashlib
 import random
 import sys
 import threading
-from array import array
 
 import numpy as np
 import pytest
 
+from ncbroadcast.batch import Batch
+from ncbroadcast.coding import indices, mask_of
 from ncbroadcast.field import MAX_UNKNOWNS, load_kernel, usable_kernels
 from tests.field.support import matrix, multiply, products, row_reduce
 from tests.support.tools import unavailable
@@ -20,8 +22,13 @@ def kernel(request):
     return load_kernel(request.param)
 
 
-def places(*indexes):
-    return memoryview(array("H", indexes))
+def eliminate_one(kernel, system, states, equation):
+    """Its pivot and what it solves, in a system that has a column for every packet."""
+    every = (1 << len(states)) - 1
+    [kept], pivots, solved = kernel.eliminate(
+        system, states, every, bytearray(equation), len(equation), every
+    )
+    return (*indices(pivots), list(indices(solved))) if kept else None
 
 
 def test_products_agree_with_galois_and_stay_in_bounds(kernel):
@@ -127,7 +134,7 @@ def test_elimination_keeps_the_reduced_row_echelon_form(kernel, width, density):
         equation = [rng.randrange(256) if rng.random() < density else 0 for _ in range(width)]
         if accepted and rng.random() < 0.1:
             equation = multiply(matrix(rng.randbytes(len(accepted)), 1), np.array(accepted))[0].tolist()
-        outcome = kernel.eliminate(system, states, bytes(equation))
+        outcome = eliminate_one(kernel, system, states, equation)
 
         earlier, reduced = reduced, row_reduce([*accepted, equation])
         if len(reduced) == len(earlier):
@@ -147,46 +154,75 @@ def test_elimination_keeps_the_reduced_row_echelon_form(kernel, width, density):
 def test_elimination_takes_the_widest_system(kernel):
     width = MAX_UNKNOWNS
     equation = bytes(width - 1) + b"\7"
-    assert kernel.eliminate(bytearray(2 * width * width), bytearray(width), equation) == (
+    assert eliminate_one(kernel, bytearray(2 * width * width), bytearray(width), equation) == (
         width - 1,
         [width - 1],
     )
 
 
-@pytest.mark.parametrize(
-    ("system", "states", "equation"),
-    [(0, 0, 0), (17, 3, 3), (19, 3, 3), (18, 3, 2), (18, 3, 4), (18, 4, 3), (2 * 4097**2, 4097, 4097)],
-)
-def test_eliminate_refuses_bad_lengths(kernel, system, states, equation):
-    with pytest.raises(ValueError, match="unknowns"):
-        kernel.eliminate(bytearray(system), bytearray(states), b"\1" * equation)
-
-
-def test_spread_puts_each_value_at_its_member_or_place(kernel):
-    rng = random.Random(4)
-    for size in [*range(140), 1024]:
-        members = sorted(rng.sample(range(size), rng.choice([size, rng.randint(0, size)])))
-        values, shuffled = rng.randbytes(len(members)), rng.sample(range(size), size)
-        mask = sum(1 << member for member in members)
-        by_member = dict(zip(members, values, strict=True))
-        assert list(kernel.spread(values, mask, size)) == [by_member.get(k, 0) for k in range(size)]
-        row = kernel.spread(values, mask, size, places(*shuffled))
-        assert [row[place] for place in shuffled] == [by_member.get(k, 0) for k in range(size)]
+def test_elimination_takes_many_equations_and_leaves_their_known_parts(kernel):
+    equations = bytearray([1, 2, 3, 4, 5, 9, 2, 9, 4, 9, 6, 7, 8, 0, 1])
+    outcome = kernel.eliminate(bytearray(18), bytearray(3), 0b11010, equations, 5, 0b01010)
+    assert outcome == (b"\1\0\1", 0b01010, 0b01010)
+    assert list(equations) == [1, 0, 3, 0, 5, 9, 0, 9, 0, 9, 6, 0, 8, 0, 1]
 
 
 @pytest.mark.parametrize(
-    "arguments",
+    ("system", "states", "columns", "equations", "packets"),
     [
-        (b"a", 0b101, 3),
-        (b"abc", 0b101, 3),
-        (b"a", 0, 3),
-        (b"ab", 0b101, 2),
-        (b"ab", -3, 3),
-        (b"", 0, -1),
-        (b"ab", 0b101, 3, places(0, 1)),
-        (b"ab", 0b101, 3, places(0, 1, 3)),
+        *((*lengths, 0b111, 3, 3) for lengths in ((17, 3), (19, 3), (18, 4))),
+        *((18, 3, 0b111, *shape) for shape in ((4, 3), (2, 2), (3, 0), (3, -3))),
+        (0, 0, 0, 3, 3),
+        (18, 3, 0b111 << MAX_UNKNOWNS, 5000, 5000),
+    ],
+    ids=lambda value: str(value)[:6],
+)
+def test_eliminate_refuses_bad_lengths(kernel, system, states, columns, equations, packets):
+    with pytest.raises(ValueError, match=r"unknowns|too many"):
+        kernel.eliminate(
+            bytearray(system), bytearray(states), columns, bytearray(equations), packets, columns
+        )
+
+
+def test_coefficients_are_those_of_hashlib_at_each_member(kernel):
+    rng = random.Random(4)
+    for packets in [*range(1, 140), 167, 168, 169, 336, 337, 4096, 5000]:
+        members = sorted(rng.sample(range(packets), rng.choice([packets, rng.randint(0, packets)])))
+        seeds = [rng.randbytes(2) for _ in range(3)]
+        expected = np.zeros((4, packets), np.uint8)
+        expected[:, members] = 1
+        for row, seed in zip(expected, seeds, strict=False):
+            row[members] = [byte or 1 for byte in hashlib.shake_128(seed).digest(len(members))]
+        rows = [kernel.coefficients(mask_of(members), each, packets) for each in (b"".join(seeds), b"")]
+        assert b"".join(rows) == expected.tobytes()
+
+
+@pytest.mark.parametrize(
+    "arguments", [(0b101, b"a", 3), (0b101, b"", 2), (1 << 8, b"", 8), (-3, b"", 3), (0, b"", 0)]
+)
+def test_coefficients_refuses_what_does_not_fit(kernel, arguments):
+    with pytest.raises(ValueError, match=r"member|negative"):
+        kernel.coefficients(*arguments)
+
+
+def test_place_pads_each_item_in_its_row(kernel):
+    dest = bytearray(b"." * 15)
+    kernel.place(dest, 3, 0b10110, Batch.of([b"abc", b"", b"d"]))
+    assert dest == b"...abc\0\0\0...d\0\0"
+
+
+@pytest.mark.parametrize(
+    ("row_bytes", "rows", "items"),
+    [
+        (3, 0b11, [b"a"]),
+        (3, 1, [b"a", b"b"]),
+        (3, 0b101, [b"a", b"b"]),
+        (3, 0b11, [b"a", b"long"]),
+        (0, 1, [b""]),
     ],
 )
-def test_spread_refuses_what_does_not_fit(kernel, arguments):
-    with pytest.raises(ValueError, match=r"member|negative"):
-        kernel.spread(*arguments)
+def test_place_refuses_what_does_not_fit(kernel, row_bytes, rows, items):
+    dest = bytearray(8)
+    with pytest.raises(ValueError, match="row"):
+        kernel.place(dest, row_bytes, rows, Batch.of(items))
+    assert not any(dest)

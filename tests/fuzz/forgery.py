@@ -24,6 +24,7 @@ from ncbroadcast.wire.messages import (
     Roster,
     Zeros,
 )
+from tests.wire.support import data_of, packets_of
 
 
 class Forger:
@@ -50,10 +51,10 @@ class Forger:
 
     def alter(self, message):
         if isinstance(message, Data):
-            *coding, payload = message.parts[0]
+            *coding, payload = packets_of(message)[0]
             flipped = (*coding, bytes([payload[0] ^ 1]) + payload[1:])
             return self._choices.among(
-                message._replace(parts=[flipped]), message._replace(block=self._block())
+                data_of(*message[:3], [flipped]), message._replace(block=self._block())
             )
         name = self._choices.among(*message._fields)
         return message._replace(**{name: self._value(name, getattr(message, name))})
@@ -132,7 +133,7 @@ class Forger:
             (choices.below(packets), payload),
             (members, choices.among(None, choices.below(256)), payload),
         )
-        return Data(self._block(), packets, size, [choices.among(run, coded)])
+        return data_of(self._block(), packets, size, [choices.among(run, coded)])
 
     def _false_block(self):
         layout, index = self._layout, self._choices.below(12)
@@ -145,4 +146,4 @@ def false_block(layout, index, length):
     packets = layout.packets_for(length)
     block = bytearray(b"\xee" * length).ljust(packets * layout.packet_size, b"\0")
     blocks.finish(block, index, length)
-    return Data(index, packets, layout.packet_size, [(0, bytes(block))])
+    return data_of(index, packets, layout.packet_size, [(0, bytes(block))])

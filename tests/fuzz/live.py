@@ -3,16 +3,17 @@
 from ncbroadcast import limits
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.datagrams import Writer
-from ncbroadcast.wire.messages import Ask, Beat, Data, Health, Needs, Tune
+from ncbroadcast.wire.messages import Ask, Beat, Health, Needs, Tune
 from tests.fuzz.choices import Choices
 from tests.support.live import Broadcast
+from tests.wire.support import data_of
 
 
 def attack(data: bytes) -> None:
     """Nothing raises or spins, and what is held stays bounded."""
     choices, world = Choices(data), Broadcast()
     viewer = world.add_viewer(loss=0.2)
-    viewer._take = lambda datagram: True
+    viewer._take = lambda datagrams: True
     world.run_for(0.2)
     station, contact = world.station, viewer.machine._playing.contact
 
@@ -31,8 +32,8 @@ def attack(data: bytes) -> None:
         payload = (head.to_bytes(2) + stamp.to_bytes(4)).ljust(size, b"x")[:size]
         members = choices.among(1, 2, 0b101, -1) & (1 << packets) - 1 or 1
         forged = choices.among(
-            Data(block, packets, size, [(choices.among(0, packets - 1), payload)]),
-            Data(block, packets, size, [(members, choices.among(None, 3), payload)]),
+            data_of(block, packets, size, [(choices.among(0, packets - 1), payload)]),
+            data_of(block, packets, size, [(members, choices.among(None, 3), payload)]),
             Beat(stamp, (block, count()), count(), choices.among(0.0, 60.0)),
             Ask(-1, block, min(packets, limits.MAX_LIVE_PACKETS), stamp, 4),
             Tune("mallory", choices.among(512, 65_535)),

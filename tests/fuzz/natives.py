@@ -1,18 +1,21 @@
 """A fuzz target for the C functions: any lengths and indices. It is most telling under the sanitizers."""
 
-import sys
+import struct
 from contextlib import suppress
 
-from ncbroadcast.wire import header, runs
+from ncbroadcast.batch import Batch
+from ncbroadcast.wire import frames as framing
+from ncbroadcast.wire import header, pieces
+from ncbroadcast.wire.crypto.sealing import Cipher
 from tests.fuzz.choices import Choices
-from tests.wire.support import extension
+from tests.wire.support import extension, in_python
 
 
 def natives(data):
     choices = Choices(data)
     while choices:
         with suppress(ValueError, OverflowError, IndexError):
-            choices.among(_accumulate, _eliminate, _spread, _plan, _hash, _roll, _seal, _split)(choices)
+            choices.among(*_CALLS)(choices)
 
 
 def _buffer(choices, size):
@@ -34,21 +37,41 @@ def _accumulate(choices):
     native.accumulate(kernel, dest, rows, factors, source, choices.among(width, width, _size(choices, 9)))
 
 
+def _batch(choices, longest=60):
+    """Its spans usually lie within its buffer, in any order, and may overlap."""
+    buffer = bytes(_buffer(choices, choices.below(200)))
+
+    def span():
+        start = choices.below(len(buffer) + 1)
+        size = choices.below(min(longest, len(buffer) - start) + 1)
+        return struct.pack("II", start, size if choices.below(32) < 31 else choices.among(201, 2**32 - 1))
+
+    return Batch(buffer, b"".join(choices.several(span, 6)))
+
+
 def _eliminate(choices):
-    native = extension("field._native")
-    kernel, unknowns = choices.among(*native.kernels()), choices.below(40)
-    matrix = _buffer(choices, 2 * unknowns * unknowns)
-    states = choices.among(bytearray(unknowns), _buffer(choices, unknowns))
-    for _ in range(4):
-        native.eliminate(kernel, matrix, states, _buffer(choices, unknowns))
+    native, columns = extension("field._native"), choices.take(choices.below(6))
+    kernel, width = choices.among(*native.kernels()), int.from_bytes(columns).bit_count()
+    matrix = _buffer(choices, 2 * width * width)
+    states = choices.among(bytearray(width), _buffer(choices, width))
+    packets = choices.among(8 * len(columns), _size(choices, 50))
+    for _ in range(3):
+        equations = _buffer(choices, packets % 64 * choices.below(4))
+        native.eliminate(kernel, matrix, states, columns, equations, packets, choices.take(choices.below(7)))
 
 
-def _spread(choices):
-    members = choices.take(choices.below(10))
-    values = bytes(_buffer(choices, int.from_bytes(members).bit_count()))
-    places = b"".join(choices.below(100).to_bytes(2, sys.byteorder) for _ in range(8 * len(members)))
-    places = choices.among(None, places, _buffer(choices, len(places)))
-    extension("field._native").spread(values, members, choices.among(100, choices.below(100), -1), places)
+def _coefficients(choices):
+    members, seeds = choices.take(3) * choices.below(30), choices.take(choices.below(7))
+    packets = choices.among(8 * len(members), 8 * len(members) - choices.below(9), -1, 1 << 31)
+    extension("field._native").coefficients(members, seeds, packets)
+
+
+def _place(choices):
+    batch, row_bytes = _batch(choices), choices.among(60, _size(choices, 60))
+    rows = ((1 << len(batch)) - 1 << choices.below(4)).to_bytes(2, "little")
+    extension("field._native").place(
+        _buffer(choices, 480), row_bytes, choices.among(rows, choices.take(1)), batch
+    )
 
 
 def _plan(choices):
@@ -77,32 +100,33 @@ def _roll(choices):
     rolling.anchors(data, size, _size(choices, 66), choices.among(_size(choices, 4), 65536, 65537))
 
 
-def _seal(choices):
-    gcm, key = extension("wire.crypto._gcm"), bytes(_buffer(choices, 32))
-    model = header.build(header.SEALED, choices.take(8), 0, header.SENDER)
-
-    def frame():
-        return (model + bytes(_buffer(choices, choices.below(40))))[: choices.among(None, choices.below(40))]
-
-    frames = list(choices.several(frame, 4))
-    sealed = gcm.seal_run(key, model[: choices.among(None, choices.below(20))], frames, 0)
-    assert gcm.open_run(key, model, sealed, 0) == frames[: len(sealed)]
-    assert gcm.open_run(key, model, frames, _size(choices, 5)) == []
-
-
-def _split(choices):
+def _write(choices):
     """The datagram target covers `merge`."""
-    packets, size = choices.number(most=5000), choices.below(150)
+    party = choices.among(header.SENDER, choices.take(8))
+    first = header.build(header.SEALED, choices.take(8), choices.among(0, (1 << 48) - 3), party)
 
     def run():
-        return _size(choices, 20), bytes(_buffer(choices, size * choices.below(5)))
+        payloads = _batch(choices)
+        numbers = choices.among(b"", bytes(_buffer(choices, 2 * len(payloads))))
+        return header.FROM_RECEIVER * bool(party) + 1, choices.take(choices.below(9)), numbers, payloads
 
-    def mix():
-        members = int.from_bytes(choices.take(3) * choices.below(200)) | 1 << choices.number(most=5000)
-        return members, choices.among(None, choices.number()), bytes(_buffer(choices, size))
+    runs, cipher = list(choices.several(run, 3)), Cipher(bytes(32), first[header.TRANSFER], party)
+    plain, sealed = framing.write_plain(first, runs), cipher.write(first, runs)
+    with in_python():
+        assert (framing.write_plain(first, runs), cipher.write(first, runs)) == (plain, sealed)
+    assert not sealed or cipher.open_run(sealed) == (framing.build(first, runs), len(sealed))
 
-    head = header.build(choices.among(0, header.SEALED), choices.take(8), choices.below(9), header.SENDER)
-    head += choices.take(4) + packets.to_bytes(2)
-    parts = list(choices.several(lambda: choices.among(run, mix)(), 4))
-    arguments = head, parts, size, bool(choices.below(2))
-    assert extension("wire._runs").split(*arguments) == runs.split_in_python(*arguments)
+
+def _open(choices):
+    (_, spans, _), _ = extension("wire.native._frames").open_run(_batch(choices), bytes(_buffer(choices, 32)))
+    assert not spans, "a forgery opened"
+
+
+def _cut_and_parse(choices):
+    arguments = _batch(choices), choices.number(), _size(choices, 40)
+    in_c = pieces.cut(*arguments), pieces.parse(arguments[0])
+    with in_python():
+        assert (pieces.cut(*arguments), pieces.parse(arguments[0])) == in_c
+
+
+_CALLS = _accumulate, _eliminate, _coefficients, _place, _plan, _hash, _roll, _write, _open, _cut_and_parse

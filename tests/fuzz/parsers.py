@@ -7,7 +7,6 @@ import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from unittest.mock import patch
 
 from ncbroadcast.cli.sfm_file import read_sfm
 from ncbroadcast.errors import TransferError, UsageError
@@ -15,14 +14,14 @@ from ncbroadcast.keys.shared import KEY_BYTES, read_key_file
 from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
 from ncbroadcast.storage.format.options import MirrorOptions
-from ncbroadcast.wire import header, runs
+from ncbroadcast.wire import frames as framing
+from ncbroadcast.wire import header
 from ncbroadcast.wire.block.blocks import stated_data
 from ncbroadcast.wire.block.compression import decompress
 from ncbroadcast.wire.block.sketch import Sketch, hash_packets, search
-from ncbroadcast.wire.crypto.sealing import Sealer
+from ncbroadcast.wire.crypto.sealing import Cipher
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import Data
-from tests.wire.support import one_by_one
+from tests.wire.support import data_of, in_python, one_by_one
 from tests.wire.vectors import ENTRIES, GOLDEN, KEY, VECTORS, write
 
 _PLAIN_KINDS = stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK
@@ -35,10 +34,10 @@ def datagrams(data):
     Reader(None).read(frames)
     assert Reader(KEY).read(frames)[0] == [], "a forgery opened"
     plain = [frame for frame in frames if len(frame) >= header.SIZE and frame[header.KIND] < header.SEALED]
-    packets, _ = Reader(None).read(list(map(runs.with_checksum, plain)))
+    packets, _ = Reader(None).read(list(map(framing.with_checksum, plain)))
     opened, _ = Reader(KEY).read(list(map(_sealed, plain)))
-    with patch.object(runs, "merge", runs.merge_in_python):
-        alone, _ = Reader(None).read(list(map(runs.with_checksum, plain)))
+    with in_python():
+        alone, _ = Reader(None).read(list(map(framing.with_checksum, plain)))
     assert one_by_one(packets) == one_by_one(opened) == alone, "the ways of parsing disagree"
     for packet in alone:
         writer = Writer(packet.transfer, packet.party, None)
@@ -50,7 +49,7 @@ def _sealed(frame):
     kind = frame[header.KIND]
     party = frame[header.PARTY] if kind & header.FROM_RECEIVER else header.SENDER
     flagged = frame[: header.KIND] + bytes([kind | header.SEALED]) + frame[header.KIND + 1 :]
-    return Sealer(KEY, frame[header.TRANSFER], party).seal([flagged])[0]
+    return Cipher(KEY, frame[header.TRANSFER], party).seal(flagged)
 
 
 def manifest(data):
@@ -122,9 +121,10 @@ def _saved(data):
     return path
 
 
-_FRAMES = [vector.plain[: -runs.CHECKSUM_BYTES] for vector in VECTORS]
+_FRAMES = [vector.plain[: -framing.CHECKSUM_BYTES] for vector in VECTORS]
 _RUN = [
-    datagram[: -runs.CHECKSUM_BYTES] for datagram in write(Data(1, 9, 4, [(2, b"run of 2"), (6, 1, b"mix!")]))
+    datagram[: -framing.CHECKSUM_BYTES]
+    for datagram in write(data_of(1, 9, 4, [(2, b"run of 2"), (6, 1, b"mix!")]))
 ]
 _MANIFEST = Manifest(ENTRIES).encode()
 _KEY_LINE = f"ncb-key-v1:{KEY.hex()}\r\n"

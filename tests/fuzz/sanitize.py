@@ -26,10 +26,11 @@ _TESTS = [
 # A buffer that lies about its length: if this passes unnoticed, a clean run would prove nothing.
 _OVERRUN = """
 import ctypes
-from ncbroadcast.wire import _runs
+from ncbroadcast.batch import Batch
+from ncbroadcast.wire.native import frames
 small = ctypes.create_string_buffer(100)
 lie = (ctypes.c_char * 200).from_address(ctypes.addressof(small))
-_runs.split(bytes(23) + b"\\1", [(0, lie)], 200, False)
+frames.write(bytes(18), [(1, b"", b"", Batch.single(lie))], None)
 """
 
 
@@ -39,7 +40,10 @@ def main():
     with tempfile.TemporaryDirectory(prefix="ncb-sanitize-") as name:
         copy = Path(name)
         build_in(copy)
-        if "in add_frame" not in run_sanitized(copy, "-c", _OVERRUN, capture_output=True, text=True).stderr:
+        if (
+            "in write_datagram"
+            not in run_sanitized(copy, "-c", _OVERRUN, capture_output=True, text=True).stderr
+        ):
             return "AddressSanitizer missed a deliberate overrun: check that gcc's libasan is installed"
         tests = run_sanitized(copy, "-m", "pytest", "-q", "--capture=sys", *_TESTS)
         return tests.returncode or run_sanitized(copy, "-m", "tests.fuzz", "--replay").returncode

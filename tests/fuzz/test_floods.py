@@ -12,9 +12,10 @@ from ncbroadcast.protocol.receiver import machine as receiver
 from ncbroadcast.protocol.session import transmitter
 from ncbroadcast.wire import header, index_set
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
-from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
+from ncbroadcast.wire.messages import HELLO, Close, Join, Offer, Poll, Report, Roster
 from tests.fuzz.choices import Choices
 from tests.fuzz.machines import Trial
+from tests.wire.support import data_of
 
 ROUNDS = 400
 REPORT = Report(1, 0.0, 1, BlockSet([(0, 1)]))
@@ -96,9 +97,9 @@ def test_the_receiver_under_new_transfers(ending):
 
 
 WITHIN_A_TRANSFER = {
-    "parts of blocks": lambda number: Data(number, 4, 64, [(0b11, 1, bytes(64))]),
-    "blocks before the manifest": lambda number: Data(2 * number, 4, 64, [(0, bytes(256))]),
-    "equations of one block": lambda number: Data(1, 4, 64, [(0b111, number, bytes(64))]),
+    "parts of blocks": lambda number: data_of(number, 4, 64, [(0b11, 1, bytes(64))]),
+    "blocks before the manifest": lambda number: data_of(2 * number, 4, 64, [(0, bytes(256))]),
+    "equations of one block": lambda number: data_of(1, 4, 64, [(0b111, number, bytes(64))]),
     "polls": lambda number: Poll(index_set.ALL, (BlockId(number), BlockId(number + 100_000)), spread=60.0),
 }
 

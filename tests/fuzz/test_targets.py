@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from ncbroadcast.events import Received
 from ncbroadcast.wire import header
 from ncbroadcast.wire.block import blocks
-from ncbroadcast.wire.messages import Data, Offer
+from ncbroadcast.wire.messages import Offer
 from tests.fuzz.choices import Choices
 from tests.fuzz.forgery import false_block
 from tests.fuzz.machines import Trial
 from tests.fuzz.targets import TARGETS
+from tests.wire.support import data_of
 
 
 @st.composite
@@ -81,7 +82,7 @@ def test_a_block_past_the_end_of_a_stream_is_not_committed():
     for message in (
         false_block(trial.layout, 1, 10),
         Offer(*trial.layout[:3], b"original", "", "", 10.0, end=(1, blocks.stated_digest(manifest))),
-        Data(0, 1, trial.layout.packet_size, [(0, bytes(manifest))]),
+        data_of(0, 1, trial.layout.packet_size, [(0, bytes(manifest))]),
     ):
         trial.inject(trial.sender.transfer, header.SENDER, message)
     assert outcomes(trial) in (["corrupt"], ["verified"])  # the trial itself checks the copy

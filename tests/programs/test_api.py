@@ -24,7 +24,7 @@ async def test_events_tell_the_story_in_order(loopback, file):
     sender = loopback.send(file, receivers=1, **UNHURRIED)
     assert await sender.ended() is sender.task.result()
     await receiver.ended()
-    assert story(sender) == ["listening", "receiver", "started", "progress", "receiver", "summary"]
+    assert story(sender) == ["listening", "receiver", "started", "progress", "receiver", "changes", "summary"]
     assert story(receiver) == ["listening", "started", "progress", "received"]
     for party in (sender, receiver):
         stored = [progress.bytes for progress in party.events(Progress)]

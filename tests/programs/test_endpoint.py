@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.net import endpoint, sockets
 from ncbroadcast.net.channels import InterfaceSelector
 from ncbroadcast.net.read_coalescer import ReadCoalescer
@@ -47,9 +48,9 @@ def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monk
         def sendmsg(self, buffers, ancillary, flags, address):
             return near.sendmsg(buffers, [], flags, address)
 
-    monkeypatch.setattr(endpoint, "_batch", None)
+    monkeypatch.setattr(endpoint, "_mmsg", None)
     writer = endpoint.Endpoint(Old(), main)
-    writer.queue([b"one", b"two"], far.getsockname())
+    writer.queue(Batch.of([b"one", b"two"]), far.getsockname())
     assert writer.flush()
     far.settimeout(5)
     assert [far.recv(9), far.recv(9)] == [b"one", b"two"]
@@ -57,6 +58,14 @@ def test_a_kernel_that_does_not_know_segmentation_is_not_asked_for_it(pair, monk
 
 def test_delayed_reads_allow_for_the_room_that_jumbo_frames_take():
     usual, jumbo = (
-        ReadCoalescer(425_984).next_read([[bytes(size)] * 20], False, 1, 0.001) for size in (1472, 8972)
+        ReadCoalescer(425_984, lambda: 1).next_read([Batch.of([bytes(size)] * 20)], False, 0.001)
+        for size in (1472, 8972)
     )
     assert usual / jumbo == pytest.approx(16_640 / 2304)
+
+
+@pytest.mark.parametrize(("gap", "delay"), [(0.001, 0.004), (0.02, None)])
+def test_reads_are_delayed_only_while_datagrams_come_close_together(gap, delay):
+    coalescer = ReadCoalescer(425_984, lambda: 0.004)
+    delays = [coalescer.next_read([Batch.single(b"x")], False, 5 + turn * gap) for turn in range(3)]
+    assert delays == [None, delay, delay]

@@ -78,7 +78,7 @@ async def test_a_kernel_that_refuses_every_optional_feature(loopback, calls, tmp
 
 async def test_another_system_is_asked_for_nothing_of_linux(loopback, calls, monkeypatch, tmp_path, file):
     monkeypatch.setattr(socket_options, "LINUX", False)
-    monkeypatch.setattr(endpoint, "_batch", None)
+    monkeypatch.setattr(endpoint, "_mmsg", None)
     loopback.receive("out", erasure=0.2)
     assert (await loopback.deliver(file)).ok
     assert holds_copy(tmp_path / "out", file)

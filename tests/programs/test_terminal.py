@@ -133,7 +133,7 @@ async def test_closing_the_terminal_tells_the_receivers(host, loopback, file):
     ("program", "first"),
     [
         (SEND, "--receivers --wait --expect --rate --latency --interface --key-file"),
-        (RECV, "--out --once --overwrite --interface --key-file --trust"),
+        (RECV, "--out --once --overwrite --allow-delete --allow-archive --interface --key-file --trust"),
         ((*NCB, "demo"), "--receivers --erasure --live"),
     ],
     ids=["ncb-send", "ncb-recv", "ncb demo"],

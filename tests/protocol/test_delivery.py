@@ -15,6 +15,7 @@ from ncbroadcast.wire.messages import Data
 from tests.protocol.soak import CODINGS
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
+from tests.wire.support import packets_of
 
 
 def delivered(sender, receivers):
@@ -139,7 +140,7 @@ def coded_packets_on_the_wire(coding, heard):
                 return False
             if not next(slots):
                 return True
-            (part,), wants = message.parts, decoder.wants
+            (part,), wants = packets_of(message), decoder.wants
             decoder.add_sources(*part) if len(part) == 2 else decoder.add_mix(*part)
             if len(part) == 3 and part[0] & wants and decoder.wants == wants:
                 dependent.append(part)

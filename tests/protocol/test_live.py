@@ -149,8 +149,8 @@ def test_a_receiver_that_was_frozen_skips_what_is_stale():
     world, (viewer,) = on_air(1)
     world.after(0.5, lambda: viewer.freeze(0.4))
     measure(world, 1, mbit=1)
-    assert max(delay for _, delay in viewer.output) < 0.102
-    assert viewer.stats.missed == len(world.published) - len(viewer.output) == pytest.approx(33, abs=6)
+    assert max(delay for _, delay in viewer.output) < 0.127
+    assert viewer.stats.missed == len(world.published) - len(viewer.output) == pytest.approx(30, abs=6)
 
 
 def test_a_path_that_gets_longer_is_followed():
@@ -292,3 +292,14 @@ def test_the_sender_knows_each_receivers_version():
     world.add_viewer(settings={"version": ""})
     world.run_for(2)
     assert [peer.version for peer in world.station.seen(LiveStats)[-1].receivers] == [__version__, "0.2.0"]
+
+
+@pytest.mark.parametrize("starved", ["receivers", "sender", "sockets"])
+def test_hosts_that_are_short_of_cpu_are_not_taken_for_an_overloaded_link(starved):
+    world, viewers = on_air(4, loss=0.2, reads_per_second=120 if starved == "sockets" else math.inf)
+    for host in [world.station] if starved == "sender" else viewers:
+        for turn in range(50):
+            world.after(0.16 * turn + 0.01 * world.random.random(), lambda host=host: host.freeze(0.14))
+    measure(world, 6, mbit=5 if starved == "sockets" else 2)
+    assert min(viewer.missed() for viewer in viewers) > 0.05
+    assert world.station.seen(LiveStats)[-1].missed == 0 and not world.station.notices("overloaded")

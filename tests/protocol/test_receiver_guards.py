@@ -15,8 +15,9 @@ from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import HELLO, Close, Data, Join, Offer, Poll, Report, Roster
+from ncbroadcast.wire.messages import HELLO, Close, Join, Offer, Poll, Report, Roster
 from tests.support.memory import Disk
+from tests.wire.support import data_of
 
 SENDER, ELSEWHERE = ("10.0.0.1", 1), ("10.0.0.9", 1)
 LAYOUT = Layout(64, 2, 8, 184)  # a manifest, and two blocks of 92 bytes
@@ -27,13 +28,13 @@ def block(index, length=None):
     length = LAYOUT.span(index)[1] if length is None else length
     data = bytearray(LAYOUT.packets_for(length) * 64)
     blocks.finish(data, index, length)
-    return Data(index, len(data) // 64, 64, [(0, bytes(data))])
+    return data_of(index, len(data) // 64, 64, [(0, bytes(data))])
 
 
 def end_of(*parts):
     fingerprint = bytes(32)
     for part in parts:
-        fingerprint = blocks.fold(fingerprint, part.parts[0][1][-32:])
+        fingerprint = blocks.fold(fingerprint, part.parts[0].payloads[-1][-32:])
     return len(parts), fingerprint
 
 
@@ -129,8 +130,8 @@ def test_a_stream_stops_at_the_size_limit():
 @pytest.mark.parametrize(
     "packets",
     [
-        [Data(1, 2, 128, [(0, bytes(128))])],
-        [Data(1, 3, 64, [(0, bytes(64))])],
+        [data_of(1, 2, 128, [(0, bytes(128))])],
+        [data_of(1, 3, 64, [(0, bytes(64))])],
     ],
     ids=["another size", "another number"],
 )
@@ -142,7 +143,7 @@ def test_misshapen_packets_are_dropped(packets):
 
 def test_a_streams_block_keeps_the_length_that_it_began_with():
     stage = Stage().begin(OFFER._replace(size=None))
-    stage.hear(Data(1, 2, 64, [(0, bytes(64))]), Data(1, 1, 64, [(0, bytes(64))]))
+    stage.hear(data_of(1, 2, 64, [(0, bytes(64))]), data_of(1, 1, 64, [(0, bytes(64))]))
     assert stage.receiver.outbox.dropped == {"misshapen": 1}
 
 
@@ -235,7 +236,7 @@ def test_needs_are_shared_out_among_reports_that_fit():
     offer = OFFER._replace(block_packets=1024, size=40 * 65_500)
     stage, rows = Stage().begin(offer), range(1, 21)
     stage.hear(
-        *(Data(index, 1024, 64, [(0, bytes(64))]) for index in rows),
+        *(data_of(index, 1024, 64, [(0, bytes(64))]) for index in rows),
         Poll(index_set.ALL, tuple(map(BlockId, rows))),
     )
     assert [block.position for report in stage.messages(Report) for block, _ in report.needs] == list(rows)
@@ -244,7 +245,7 @@ def test_needs_are_shared_out_among_reports_that_fit():
 def test_a_transfer_that_gets_data_shows_progress_and_no_hint():
     stage = Stage().begin(OFFER._replace(block_packets=100, size=6364))
     for packet in range(40):
-        stage.hear(Data(1, 100, 64, [(packet, bytes(64))]), Poll(index_set.ALL, (BlockId(1),)))
+        stage.hear(data_of(1, 100, 64, [(packet, bytes(64))]), Poll(index_set.ALL, (BlockId(1),)))
         stage.wait(0.3)
     assert stage.seen(Progress) and not stage.notices
 

@@ -46,8 +46,8 @@ def test_a_crowd_of_namesakes_that_joins_and_reports_one_at_a_time():
         def run():
             for turn in range(3 * count):
                 writer, now = writers[turn % count], turn * 1e-4
-                join = writer.write(Join("pc", os.urandom(8))) if turn < count else []
-                sender.handle_datagrams(join + writer.write(report), ("10.0.0.2", turn % count), now, now)
+                join = [Join("pc", os.urandom(8))] if turn < count else []
+                sender.handle_datagrams(writer.write(*join, report), ("10.0.0.2", turn % count), now, now)
                 sender.advance(now)
 
         return calls_made_by(run) / count

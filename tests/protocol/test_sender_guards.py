@@ -47,7 +47,7 @@ def test_unicast_starts_only_at_an_address_that_answered_its_challenge():
 
     def served(party, cookie, address, now):
         writer = Writer(sender.transfer, party, None)
-        datagrams = writer.write(Join("r", party, cookie)) + writer.write(WANTING._replace(cookie=cookie))
+        datagrams = writer.write(Join("r", party, cookie), WANTING._replace(cookie=cookie))
         return any(address in each.destinations for each in exchange(sender, datagrams, address, now))
 
     assert not served(b"guessing", bytes(8), HERE, 0.1)
@@ -71,9 +71,7 @@ def test_a_receiver_past_the_limit_is_told_so():
 def test_success_is_not_believed_before_it_is_possible():
     sender = waiting_sender()
     writer = Writer(sender.transfer, bytes(8), None)
-    exchange(
-        sender, writer.write(Join("r", bytes(8))) + writer.write(WANTING._replace(status="verified")), HERE
-    )
+    exchange(sender, writer.write(Join("r", bytes(8)), WANTING._replace(status="verified")), HERE)
     assert not sender.finished and sender.outbox.dropped == {"impossible": 1}
 
 
@@ -117,7 +115,7 @@ def test_what_is_not_from_one_of_its_receivers_is_dropped():
     other_transfer = Writer(b"another!", bytes(8), None).write(Join("r", bytes(8)))
     other_sender = Writer(sender.transfer, header.SENDER, None).write(Roster())
     receiver.writer.sequence = 1
-    exchange(sender, other_transfer + other_sender + receiver.writer.write(WANTING), HERE)
+    exchange(sender, [*other_transfer, *other_sender, *receiver.writer.write(WANTING)], HERE)
     receiver.say(WANTING._replace(seen=1000))
     assert sender.outbox.dropped == {"not-ours": 2, "repeated": 1, "impossible": 1}
 

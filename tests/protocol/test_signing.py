@@ -9,10 +9,11 @@ from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import Data, Digests, Roster, Zeros
+from ncbroadcast.wire.messages import Digests, Roster, Zeros
 from tests.support.keys import OTHER_KEY, SIGNING_KEY, TRUSTED_KEY
 from tests.support.memory import MemorySource
 from tests.support.virtual import Link, World
+from tests.wire.support import data_of
 
 KEY = bytes(32)
 SMALL = {"packet_size": 100, "block_packets": 4}
@@ -67,7 +68,7 @@ def test_a_holder_of_the_shared_key_cannot_put_in_blocks_or_zeros(pipe, forger):
     messages = [Zeros(Ranges([(18, 21)]))]
     for index in range(10, 18):
         block = bytes(blocks.build(evil, digest_of(index, evil), 100))
-        messages += [Digests(index, digest_of(index, evil)), Data(index, 4, 100, [(0, block)])]
+        messages += [Digests(index, digest_of(index, evil)), data_of(index, 4, 100, [(0, block)])]
     host.deliver([each for message in messages for each in writer.write(message)], sender.address, True)
     world.run()
     assert host.outcome.dropped["bad-signature"] == 9 and host.outcome.dropped["bad-digest"] == 8
@@ -97,7 +98,9 @@ def test_an_old_signed_transfer_cannot_be_served_again():
     [offer], _ = Reader(KEY).read(recorded[:1])
     writer = Writer(offer.transfer, header.SENDER, KEY, OTHER_KEY)
     writer.sequence = 1 + len(recorded)
-    victim.deliver(writer.write(Roster(((reception.contact.party, 0),))) + recorded[1:], sender.address, True)
+    victim.deliver(
+        [*writer.write(Roster(((reception.contact.party, 0),))), *recorded[1:]], sender.address, True
+    )
     world.run_for(30)
     assert not victim.disk.blocks and not victim.seen(Started)
 

@@ -3,6 +3,7 @@
 import struct
 
 from ncbroadcast.api.scheme_policy import policy_for
+from ncbroadcast.batch import Batch
 from ncbroadcast.events import LiveStats
 from ncbroadcast.protocol.live.receiver.machine import LiveReceiver
 from ncbroadcast.protocol.live.sender.machine import LiveSender
@@ -42,11 +43,12 @@ class Viewer(ReceiverHost):
         due = {number for number, (time, _) in enumerate(self.world.published) if since <= time < until}
         return len(due - set(self.numbers)) / len(due)
 
-    def _take(self, datagram):
-        [number] = NUMBER.unpack_from(datagram)
-        time, published = self.world.published[number]
-        assert datagram == published
-        self.output.append((number, self.world.now - time))
+    def _take(self, datagrams):
+        for datagram in datagrams:
+            [number] = NUMBER.unpack_from(datagram)
+            time, published = self.world.published[number]
+            assert datagram == published
+            self.output.append((number, self.world.now - time))
         return True
 
 
@@ -78,7 +80,7 @@ class Broadcast(World):
         datagram = NUMBER.pack(len(self.published)) + self.random.randbytes(size - NUMBER.size)
         self.published.append((self.now, datagram))
         if self.station.machine:
-            self.station.machine.publish(datagram, self.now, self.now)
+            self.station.machine.publish(Batch.single(datagram), self.now, self.now)
             self.station.wake()
 
     def stream(self, seconds, mbit=5.0):

@@ -183,7 +183,7 @@ class SenderHost(Host):
         self.wake()
 
     def _transmit(self, transmit):
-        now = self.world.now
+        now, transmit = self.world.now, transmit._replace(datagrams=list(transmit.datagrams))
         if self.world.keeps_log:
             self.log.append((now, transmit.datagrams))
         for destination in transmit.destinations:

@@ -8,7 +8,8 @@ import pytest
 
 from ncbroadcast import limits
 from ncbroadcast.coding import indices, mask_of
-from ncbroadcast.wire import header, index_set, messages, runs
+from ncbroadcast.wire import frames as framing
+from ncbroadcast.wire import header, index_set, messages
 from ncbroadcast.wire.block.ids import BlockId, BlockSet
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Reader, overhead
@@ -17,7 +18,6 @@ from ncbroadcast.wire.messages import (
     ChangesLabel,
     ChangesPart,
     Close,
-    Data,
     Digests,
     Join,
     Offer,
@@ -26,6 +26,7 @@ from ncbroadcast.wire.messages import (
     Roster,
 )
 from tests.wire import reference
+from tests.wire.support import data_of, packets_of
 from tests.wire.vectors import KEY, PARTY, PAYLOAD, TRANSFER, VECTORS, write
 
 BLOCK, COUNT, EVERYONE = messages.BLOCK_NUMBERS, (1 << 63) - 1, (1 << index_set.UNIVERSE) - 1
@@ -63,7 +64,7 @@ def read(kind, body):
     frame = header.build(kind, TRANSFER, 1, party) + (
         body if isinstance(body, bytes) else msgpack.packb(body)
     )
-    packets, errors = Reader(None).read([runs.with_checksum(frame)])
+    packets, errors = Reader(None).read([framing.with_checksum(frame)])
     return packets[0].message if packets else errors[0].kind
 
 
@@ -91,10 +92,10 @@ def test_no_answer_to_a_hello_is_larger_than_the_hello():
 def test_data_survives_and_its_overhead_is_bounded(packets, key):
     mixes = [(members, seed, PAYLOAD) for members in random_sets(packets) for seed in (None, 0xFFFF)]
     parts = [(packets - 1, PAYLOAD), *mixes]
-    datagrams = write(Data(BLOCK, packets, len(PAYLOAD), parts), key)
+    datagrams = write(data_of(BLOCK, packets, len(PAYLOAD), parts), key)
     spare = len(PAYLOAD) + overhead(packets, sealed=key is not None) - max(map(len, datagrams))
     assert 0 <= spare <= 2
-    assert [part for packet in Reader(key).read(datagrams)[0] for part in packet.message.parts] == parts
+    assert [part for packet in Reader(key).read(datagrams)[0] for part in packets_of(packet.message)] == parts
 
 
 @pytest.mark.parametrize("size", [1, 8, 9, 128, 129, 1000, index_set.UNIVERSE])

@@ -9,8 +9,8 @@ from itertools import chain
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.coding import Encoder, indices
-from ncbroadcast.coding.codec import coefficients
 from ncbroadcast.errors import Status, TransferError
 from ncbroadcast.storage.format.annex import Annex
 from ncbroadcast.storage.format.manifest import Manifest
@@ -20,7 +20,9 @@ from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.bodies import Kind
 from ncbroadcast.wire.datagrams import Packet, Reader, Writer
 from ncbroadcast.wire.messages import Ask, Data, Fetch, Needs, Poll, Report, Zeros
+from tests.field.support import coefficients
 from tests.wire import reference
+from tests.wire.support import packets_of
 from tests.wire.vectors import CONTENT, ENTRIES, GOLDEN, KEY, MESSAGES, SEQUENCE, VECTORS, speaker_of, write
 
 each_vector = pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: vector.name)
@@ -36,7 +38,7 @@ def as_set(members):
 def as_documented(message):
     """A message's name and fields, as the reference gives them."""
     if isinstance(message, Data):
-        [part] = message.parts
+        [part] = packets_of(message)
         fields = {"block": message.block, "packets": message.packets, "payload": part[-1]}
         if len(part) == 2:
             return "Source", fields | {"index": part[0]}
@@ -120,10 +122,10 @@ def test_the_manifest_with_sections():
 
 
 def test_the_pieces_of_a_live_stream():
-    cut = pieces.cut(b"abcdefg", 0x01020304, 9)
+    cut = pieces.cut(Batch.single(b"abcdefg"), 0x01020304, 9)
     assert [each.hex() for each in cut] == ["400301020304616263", "c00301020304646566", "80010102030467"]
-    assert pieces.parse(cut[2] + bytes(2)) == (b"g", 0x01020304, False, True)
-    assert pieces.parse(cut[0][:-1]) is None
+    _, data, stamps, shapes = pieces.parse(Batch.of([cut[2] + bytes(2), cut[0][:-1]]))
+    assert (data[0], stamps[0], list(shapes)) == (b"g", 0x01020304, [pieces.HAS_EARLIER, pieces.MALFORMED])
 
 
 def test_a_signature_is_as_the_page_says():

@@ -3,23 +3,39 @@
 import hashlib
 import random
 import socket
+import struct
 import sys
 
 import pytest
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.coding import mask_of
 from ncbroadcast.net.endpoint import _sockaddr
-from ncbroadcast.wire import header, runs
+from ncbroadcast.wire import frames as framing
+from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.block import digest
 from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import Close, Data
+from ncbroadcast.wire.messages import Close
 from tests.wire import reference
-from tests.wire.support import extension, one_by_one
+from tests.wire.support import data_of, extension, in_python, one_by_one
 from tests.wire.vectors import KEY, TRANSFER
 
 
-def head(sequence=0, packets=4096):
-    return header.build(0, TRANSFER, sequence, header.SENDER) + b"\0\0\0\7" + packets.to_bytes(2)
+def head(sequence=0):
+    return header.build(0, TRANSFER, sequence, header.SENDER)
+
+
+def spans(*numbers):
+    return struct.pack(f"{len(numbers)}I", *numbers)
+
+
+BAD_BATCHES = [
+    *((Batch(b"abcd", spans(*span)), ValueError) for span in ((0, 5), (5, 0), (2**32 - 1, 2), (0, 1, 0))),
+    (Batch(b"abcd", bytearray(8)), TypeError),
+    (Batch("abcd", b""), TypeError),
+    (Batch(memoryview(b"abcd")[::2], b""), BufferError),
+    ([b"abcd"], AttributeError),
+]
 
 
 def traffic(rng, key):
@@ -33,86 +49,108 @@ def traffic(rng, key):
             (rng.randrange(5), rng.randbytes(4 * size)),
             (members, rng.choice([None, 9]), rng.randbytes(size)),
         ]
-        datagrams += writer.write(Data(rng.randrange(2), packets, size, rng.choices(parts, k=3)))
+        datagrams += writer.write(data_of(rng.randrange(2), packets, size, rng.choices(parts, k=3)))
         datagrams += rng.choice([[], [], datagrams[-2:], writer.write(Close("done"))])
     return [datagram for datagram in datagrams if rng.random() > 0.1]
 
 
-def assert_parsed_as_in_python(datagrams, key, monkeypatch):
+def assert_parsed_as_in_python(datagrams, key):
     packets, errors = Reader(key).read(datagrams)
-    with monkeypatch.context() as patch:
-        patch.setattr(runs, "merge", runs.merge_in_python)
+    with in_python():
         expected, expected_errors = Reader(key).read(datagrams)
     assert one_by_one(packets) == expected
-    assert list(map(str, errors)) == list(map(str, expected_errors))
+    assert sorted(map(str, errors)) == sorted(map(str, expected_errors))
     return packets
 
 
-class TestRuns:
-    @pytest.fixture
+class TestFrames:
+    @pytest.fixture(autouse=True)
     def native(self):
-        return extension("wire._runs")
+        return extension("wire.native._frames")
 
-    @pytest.mark.parametrize("checksum", [True, False])
-    def test_split_agrees_with_python_and_zlib_at_every_length(self, native, checksum):
+    @pytest.mark.parametrize("key", [None, KEY], ids=["plain", "sealed"])
+    def test_writing_agrees_with_python_and_its_libraries_at_every_length(self, key):
         data = memoryview(random.Random(0).randbytes(30_000))
-        for size in *range(1, 300), 1408, 8960:
-            arguments = head(0xFFFF_FFFE), [(255, data[size % 16 :][: 3 * size])], size, checksum
-            assert native.split(*arguments) == runs.split_in_python(*arguments)
+        sizes = *range(1, 300), 1408, 8960
+        messages = [data_of(7, 4096, size, [(255, data[size % 16 :][: 3 * size])]) for size in sizes]
+        written = Writer(TRANSFER, header.SENDER, key).write(*messages)
+        with in_python():
+            assert Writer(TRANSFER, header.SENDER, key).write(*messages) == written
 
     @pytest.mark.parametrize("packets", [1, 8, 9, 130, 1024, 4096])
-    def test_split_names_members_as_python_does(self, native, packets):
+    def test_members_are_read_as_python_names_them(self, packets):
         rng = random.Random(packets)
         counts = {*range(1, 40), *range(packets // 8 - 9, packets // 8 + 9), packets - 1, packets}
         sets = [mask_of(rng.sample(range(packets), count)) for count in counts if 0 < count <= packets]
-        parts = [(members, seed, b"payload") for members in sets for seed in (None, 0xFFFF)]
-        arguments = head(packets=packets), parts, 7, True
-        assert native.split(*arguments) == runs.split_in_python(*arguments)
+        parts = [(members, seed, b"payload") for members in sets for seed in (None, 0, 0xFFFF)]
+        datagrams = Writer(TRANSFER, header.SENDER, None).write(data_of(7, packets, 7, parts))
+        assert len(assert_parsed_as_in_python(datagrams, None)) == 1
 
     @pytest.mark.parametrize("key", [None, KEY], ids=["plain", "sealed"])
     @pytest.mark.parametrize("seed", range(8))
-    def test_merging_changes_nothing_but_the_grouping(self, native, monkeypatch, seed, key):
+    def test_merging_changes_nothing_but_the_grouping(self, seed, key):
         datagrams = traffic(random.Random(seed), key)
-        assert len(assert_parsed_as_in_python(datagrams, key, monkeypatch)) < len(datagrams) / 2
+        assert len(assert_parsed_as_in_python(datagrams, key)) < len(datagrams) / 2
 
     @pytest.mark.parametrize("seed", range(8))
-    def test_garbage_with_a_true_checksum_is_judged_as_in_python(self, native, monkeypatch, seed):
+    def test_garbage_with_a_true_checksum_is_judged_as_in_python(self, seed):
         rng, datagrams = random.Random(seed), []
         for datagram in traffic(rng, None) * 3:
-            frame = bytearray(datagram[: -runs.CHECKSUM_BYTES])
+            frame = bytearray(datagram[: -framing.CHECKSUM_BYTES])
             frame[rng.choice([3, *range(22, min(len(frame), 30))])] = rng.choice(
                 [0, 1, 2, 3, 5, 16, 128, 255]
             )
-            datagrams.append(runs.with_checksum(bytes(frame[: rng.choice([None, rng.randrange(40)])])))
-        assert_parsed_as_in_python(datagrams, None, monkeypatch)
+            datagrams.append(framing.with_checksum(bytes(frame[: rng.choice([None, rng.randrange(40)])])))
+        assert_parsed_as_in_python(datagrams, None)
+
+    def test_pieces_are_cut_and_parsed_as_in_python(self):
+        rng = random.Random(0)
+        datagrams = Batch.of(rng.randbytes(size) for size in (*range(30), 65_535, 0))
+
+        def cut_and_parsed(size):
+            packets = [*pieces.cut(datagrams, 0xFFFF_FFFE, size)[:300], b"", b"\0\2stamp", b"\xc0\1stamped"]
+            return packets, pieces.parse(Batch.of(packets))
+
+        for size in 7, 16, 1400:
+            in_c = cut_and_parsed(size)
+            with in_python():
+                assert cut_and_parsed(size) == in_c
 
     @pytest.mark.parametrize(
         ("arguments", "error"),
         [
-            *(((bad, [], 2), ValueError) for bad in (head()[:-1], head() + b"\0", head(0, 0), head(0, 4097))),
-            *(((head(), [(0, b"ab")], size), ValueError) for size in (0, -1, 3, sys.maxsize)),
-            *(((head(), [(first, b"ab")], 1), ValueError) for first in (-1, 4095, sys.maxsize)),
-            *(((head(), [(3, seed, b"ab")], 2), ValueError) for seed in (-1, 0x10000)),
-            *(((head(), [(members, 0, b"ab")], 2), OverflowError) for members in (-1, 1 << 4096)),
-            ((head(), [(3, 0, b"ab")], 3), ValueError),
-            ((head(), [], 1 << 64), OverflowError),
-            ((head(sequence=(1 << 48) - 1), [(0, b"ab")], 1), OverflowError),
-            ((head(), [(0, memoryview(b"abcd")[::2])], 1), BufferError),
-            *(((head(), [part], 2), TypeError) for part in ((0, "ab"), (), ("3", 0, b"ab"), [0, b"ab"])),
+            *(((bad, [], None), ValueError) for bad in (head()[:-1], head() + b"\0", b"")),
+            ((head(), [], bytes(31)), ValueError),
+            ((head(), [(1, b"", b"\0", Batch.single(b"a"))], None), ValueError),
+            ((head(), [(1, b"", bytes(4), Batch.single(b"a"))], None), ValueError),
+            ((head(), [(1, bytes(65_536), b"", Batch.single(b"a"))], None), ValueError),
+            ((head((1 << 48) - 1), [(1, b"", b"", Batch.rows(b"ab", 1))], None), OverflowError),
+            ((head(), [(256, b"", b"", Batch.single(b"a"))], None), OverflowError),
+            *(((head(), [run], None), TypeError) for run in ((), [1, b"", b"", Batch.single(b"a")])),
         ],
     )
-    def test_split_refuses_bad_arguments(self, native, arguments, error):
+    def test_write_refuses_bad_arguments(self, native, arguments, error):
         with pytest.raises(error):
-            native.split(*arguments, True)
+            native.write(*arguments)
+
+    @pytest.mark.parametrize(("batch", "error"), BAD_BATCHES, ids=lambda each: type(each).__name__)
+    def test_nothing_reads_outside_a_batch(self, native, batch, error):
+        good = 1, b"", b"", Batch.single(b"a")
+        for call in (
+            lambda: native.write(head(), [good, (1, b"", b"", batch)], None),
+            lambda: native.open_run(batch, KEY),
+            lambda: native.merge(batch, True),
+            lambda: native.cut_pieces(batch, 0, 100),
+            lambda: native.parse_pieces(batch),
+        ):
+            with pytest.raises(error):
+                call()
 
     @pytest.mark.parametrize("checksum", [True, False])
     def test_merge_passes_over_what_is_not_a_data_packet(self, native, checksum):
-        [frame] = native.split(head(), [(0, b"payload")], 7, checksum)
-        others = [None, 5, bytearray(frame), *(frame[:length] for length in range(27))]
-        assert native.merge(others, checksum) == others
-        assert native.merge([], checksum) == []
-        with pytest.raises(TypeError):
-            native.merge(b"not a list", checksum)
+        [frame] = Writer(TRANSFER, header.SENDER, None).write(data_of(0, 1, 7, [(0, b"payload")]))
+        others = [frame[:length] for length in range(27)]
+        assert native.merge(Batch.of(others), checksum) == others
 
 
 class TestLanes:
@@ -140,64 +178,77 @@ class TestLanes:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="recvmmsg and sendmmsg are Linux's")
-class TestBatch:
+class TestSockets:
     @pytest.fixture
-    def batch(self):
-        return extension("platform._batch")
+    def mmsg(self):
+        return extension("platform._mmsg")
 
-    def test_datagrams_of_any_length_stay_within_the_arena(self, batch):
-        arena, received = bytearray(batch.ARENA_BYTES), []
-        sent = [*(bytes([length]) * length for length in range(1, 64)), bytes(65_507), b"next batch"]
+    @pytest.fixture
+    def arena(self, mmsg):
+        return bytearray(mmsg.ARENA_BYTES)
+
+    def test_datagrams_of_any_length_stay_within_the_arena(self, mmsg, arena):
+        sent = [*(bytes([length]) * length for length in range(64)), bytes(65_507), b"next batch"]
+        received = []
         with socket.socket(type=socket.SOCK_DGRAM) as ours:
             ours.bind(("127.0.0.1", 0))
-            assert batch.receive(ours.fileno(), arena, 1) == ([], 0, 0)
+            assert mmsg.receive(ours.fileno(), arena, 1) == ([], 0, 0, False)
             for datagram in sent:
                 ours.sendto(datagram, ours.getsockname())
-            ours.settimeout(10)
-            while len(received) < len(sent) and ours.recv(1, socket.MSG_PEEK):
-                [(_, datagrams, _)], count, _ = batch.receive(ours.fileno(), arena, 1)
-                assert count == len(datagrams) <= 64
+            for _ in range(5):
+                [(_, table, size, *_)], count, _, more = mmsg.receive(ours.fileno(), arena, 1)
+                datagrams = Batch(arena, table)
                 received += datagrams
+                assert (count, size, more) == (len(datagrams), datagrams.nbytes, len(received) < len(sent))
         assert received == sent
 
-    def test_receive_groups_by_source_across_system_calls(self, batch):
+    def test_receive_groups_by_source_across_system_calls(self, mmsg, arena):
         with socket.socket(type=socket.SOCK_DGRAM) as ours, socket.socket(type=socket.SOCK_DGRAM) as other:
             ours.bind(("127.0.0.1", 0))
             sent = [[bytes([number]) for number in range(count)] for count in (70, 3, 60)]
             for source, datagrams in zip((ours, other, ours), sent, strict=True):
                 for datagram in datagrams:
                     source.sendto(datagram, ours.getsockname())
-            groups, count, _ = batch.receive(ours.fileno(), bytearray(batch.ARENA_BYTES), 1000)
-        assert [datagrams for _, datagrams, _ in groups] == sent and count == 133
+            groups, count, _, _ = mmsg.receive(ours.fileno(), arena, 1000)
+        assert [Batch(arena, table) for _, table, *_ in groups] == sent and count == 133
 
+    @pytest.mark.parametrize("scattered", [True, False])
     @pytest.mark.parametrize("segmenting", [True, False])
-    def test_send_keeps_the_order_and_the_length_of_every_datagram(self, batch, segmenting):
+    def test_send_keeps_the_order_and_the_length_of_every_datagram(self, mmsg, segmenting, scattered):
         lengths = [*[5] * 70, 4, 4, 5, 6, 0, 0, 3, *[9000] * 8, *range(1, 70), 65_507]
-        unsent = sent = [bytes([number]) * length for number, length in enumerate(lengths)]
+        sent = [bytes([number]) * length for number, length in enumerate(lengths)]
+        with_gaps = Batch.of(item for datagram in sent for item in (datagram, b"gap"))
+        unsent = with_gaps.select([1, 0] * len(sent)) if scattered else Batch.of(sent)
         received = []
         with socket.socket(type=socket.SOCK_DGRAM) as ours:
             ours.bind(("127.0.0.1", 0))
             ours.settimeout(10)
             sockaddr = _sockaddr(socket.AF_INET, *ours.getsockname())
             while unsent:
-                count, size = batch.send(ours.fileno(), unsent, sockaddr, segmenting)
-                assert count and size == sum(map(len, unsent[:count]))
+                count, size = mmsg.send(ours.fileno(), unsent[:80], sockaddr, segmenting)
+                assert count and size == unsent[:count].nbytes
                 received += [ours.recv(65_535) for _ in range(count)]
                 unsent = unsent[count:]
         assert received == sent
 
-    def test_send_refuses_bad_arguments(self, batch):
+    def test_send_takes_only_as_many_scattered_datagrams_as_it_has_room_for(self, mmsg):
+        scattered = Batch.strided(bytes(10_000), range(0, 10_000, 2), 1)
+        with socket.socket(type=socket.SOCK_DGRAM) as ours:
+            ours.bind(("127.0.0.1", 0))
+            sockaddr = _sockaddr(socket.AF_INET, *ours.getsockname())
+            assert mmsg.send(ours.fileno(), scattered, sockaddr, True) == (1024, 1024)
+
+    def test_send_refuses_bad_arguments(self, mmsg):
         for datagrams, sockaddr, error in (
-            ([b"a", bytearray(1)], bytes(16), TypeError),
-            ((b"a",), bytes(16), TypeError),
-            ([b"a"], bytes(129), ValueError),
-            ([b"a"] * 9999, bytes(16), OSError),
+            *((batch, bytes(16), error) for batch, error in BAD_BATCHES),
+            (Batch.single(b"a"), bytes(129), ValueError),
+            (Batch.rows(bytes(9999), 1), bytes(16), OSError),
         ):
             with pytest.raises(error):
-                batch.send(-1, datagrams, sockaddr, True)
+                mmsg.send(-1, datagrams, sockaddr, True)
 
-    def test_receive_refuses_bad_arguments(self, batch):
-        size = batch.ARENA_BYTES
+    def test_receive_refuses_bad_arguments(self, mmsg):
+        size = mmsg.ARENA_BYTES
         for arena, error in (
             (bytearray(), ValueError),
             (bytearray(size - 1), ValueError),
@@ -205,4 +256,4 @@ class TestBatch:
             (bytearray(size), OSError),
         ):
             with pytest.raises(error):
-                batch.receive(-1, arena, 1)
+                mmsg.receive(-1, arena, 1)

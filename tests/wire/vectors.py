@@ -16,7 +16,6 @@ from ncbroadcast.wire.messages import (
     ChangesLabel,
     ChangesPart,
     Close,
-    Data,
     Digests,
     Fetch,
     Health,
@@ -30,6 +29,7 @@ from ncbroadcast.wire.messages import (
     Welcome,
     Zeros,
 )
+from tests.wire.support import data_of
 
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
 
@@ -39,10 +39,10 @@ PAYLOAD = bytes(range(64))
 OFFER = Offer(1408, 1024, 57, b"original", "alpha", "caf\xe9.iso", 90.0)
 
 MESSAGES = {
-    "source": Data(7, 1024, 64, [(300, PAYLOAD)]),
-    "xor of a list": Data(7, 1024, 64, [(1 << 5 | 1 << 300, None, PAYLOAD)]),
-    "mix of a bitmap": Data(7, 1024, 64, [(0x0135, 0xBEEF, PAYLOAD)]),
-    "mix of all": Data(0x01020304, 9, 64, [(0x01FF, 1, PAYLOAD)]),
+    "source": data_of(7, 1024, 64, [(300, PAYLOAD)]),
+    "xor of a list": data_of(7, 1024, 64, [(1 << 5 | 1 << 300, None, PAYLOAD)]),
+    "mix of a bitmap": data_of(7, 1024, 64, [(0x0135, 0xBEEF, PAYLOAD)]),
+    "mix of all": data_of(0x01020304, 9, 64, [(0x01FF, 1, PAYLOAD)]),
     "offer of a stream": OFFER,
     "offer": OFFER._replace(size=5 << 30, spread=0.0008, end=(3725, bytes(range(32))), cookie=b"a cookie"),
     "offer of short sets": OFFER._replace(set_bytes=21),

@@ -2,8 +2,9 @@
 
 from ncbroadcast.protocol.congestion.adaptive import AdaptiveRate
 from ncbroadcast.protocol.congestion.fixed import FixedRate
-from ncbroadcast.protocol.congestion.interface import RateControl, Trace
+from ncbroadcast.protocol.congestion.interface import RateControl
 from ncbroadcast.protocol.congestion.survey import PathSurvey
+from ncbroadcast.protocol.machine import Trace
 
 
 def new_rate_control(

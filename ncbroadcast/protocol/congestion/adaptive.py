@@ -7,14 +7,14 @@ rate does. docs/architecture.md has the reasoning.
 import math
 from collections.abc import Collection
 from enum import StrEnum, auto
-from statistics import median_high
 
 from ncbroadcast.protocol.congestion import constants
 from ncbroadcast.protocol.congestion.capacity import ProbingCeiling
 from ncbroadcast.protocol.congestion.delay import MIN_RTT_WINDOW
-from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.congestion.path import Path, PathEstimate
 from ncbroadcast.protocol.congestion.survey import PathSurvey
+from ncbroadcast.protocol.machine import Trace
+from ncbroadcast.protocol.medians import median_high
 
 _INITIAL_RATE = 2.5e6  # the most that is sent before anything is known: 20 Mbit/s
 _INITIAL_WINDOW_BYTES = 12_000  # what may be in flight before any round trip is known

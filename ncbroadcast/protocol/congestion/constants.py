@@ -9,5 +9,5 @@ SMALL_BUFFER_BYTES = 12_000  # a queue must be seen to hold more before it count
 
 BURST_SECONDS = 0.003  # of data for each wake-up: fewer, larger bursts save system calls
 FINE_BURST_SECONDS = 0.0005  # where a queue may be shallow: 8 kB holds this at 100 Mbit/s
-LARGEST_BURST = 740_000  # bytes: what one system call takes
+LARGEST_BURST = 1_600_000  # bytes: a usual block. More would not stay in the cache
 CATCH_UP_BURSTS = 3  # how much of a late wake-up is made good

@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection
 
 from ncbroadcast.protocol.congestion.constants import FINE_BURST_SECONDS, MIN_SAMPLE_SECONDS
-from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.congestion.path import Path
 from ncbroadcast.protocol.congestion.survey import PathSurvey
+from ncbroadcast.protocol.machine import Trace
 
 
 class FixedRate:

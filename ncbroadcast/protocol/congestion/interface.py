@@ -1,12 +1,9 @@
 """What a sender needs of rate control. Rates are in bytes a second on the wire, and times in seconds."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection
 from typing import Protocol
 
 from ncbroadcast.protocol.congestion.path import Path
-
-Trace = Callable[[float, Mapping[str, object]], None]
-"""Takes the time of a decision about the rate, and its fields. Rates in those are in bit/s."""
 
 
 class RateControl(Protocol):

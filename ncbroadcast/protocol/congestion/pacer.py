@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import deque
 from typing import NamedTuple
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.protocol.congestion import constants
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: rates are rates on the wire
@@ -36,11 +37,16 @@ class Pacer:
         self._stalled_seconds, self._stalling = 0.0, False
         self._lateness = deque([0.0], maxlen=_HABIT_WAKES)  # how late the latest wake-ups were
 
+    @property
+    def backlog(self) -> int:
+        """The bytes that were still in this host after the last burst."""
+        return self._log[-1].backlog if self._log else 0
+
     def record(
-        self, datagrams: list[bytes], last_sequence: int, rate: float, burst: float, now: float, *, data: bool
+        self, datagrams: Batch, last_sequence: int, rate: float, burst: float, now: float, *, data: bool
     ) -> int:
         """Accounts for datagrams sent at `rate`, in bursts of so many seconds. Gives their wire size."""
-        size = sum(map(len, datagrams)) + FRAMING_BYTES * len(datagrams)
+        size = datagrams.nbytes + FRAMING_BYTES * len(datagrams)
         self.total_bytes += size
         if not data:
             self._control += len(datagrams)
@@ -64,6 +70,11 @@ class Pacer:
         if len(self._log) > _REMEMBERED_BURSTS:
             del self._log[: len(self._log) // 2]
         return size
+
+    def overdue(self, burst: float, now: float) -> float:
+        """The seconds of whole bursts that a late wake-up has to make good."""
+        late = 0.0 if self._idling or self._stalling else now - self.ready_at
+        return min(late // burst, constants.CATCH_UP_BURSTS) * burst
 
     def handle_idle(self) -> None:
         """It was time to send, and there was nothing."""

@@ -1,10 +1,10 @@
 """Picks, from the paths to all receivers, those that may set the rate."""
 
 from collections.abc import Collection
-from statistics import median_high
 
 from ncbroadcast.protocol.congestion.constants import MIN_RATE, MIN_SAMPLE_SECONDS
 from ncbroadcast.protocol.congestion.path import Path, PathEstimate
+from ncbroadcast.protocol.medians import median_high
 
 _OUTPACED = 0.5  # a path below this share of the median's capacity or delivery is left to catch up later
 

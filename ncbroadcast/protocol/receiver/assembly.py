@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
-from ncbroadcast.coding import Decoder
+from ncbroadcast.coding.batches import BatchDecoder
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.receiver.decoders import Decoders
 from ncbroadcast.protocol.receiver.delta.reuse import DeltaSearch
@@ -204,7 +204,7 @@ class Assembly:
             length = self._offer.annex_size
         return message.packets <= shape.packets_for(length)
 
-    def _complete(self, block: BlockId, decoder: Decoder) -> None:
+    def _complete(self, block: BlockId, decoder: BatchDecoder) -> None:
         index = block.position
         if block.is_data:
             reused = found.right_bytes if (found := self._primed(block)) else 0

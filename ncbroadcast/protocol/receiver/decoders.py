@@ -1,8 +1,8 @@
 """The blocks that a receiver is in the middle of decoding."""
 
-from ncbroadcast.coding import Decoder
+from ncbroadcast.coding.batches import BatchDecoder
 from ncbroadcast.wire.block.ids import BlockId
-from ncbroadcast.wire.messages import Data
+from ncbroadcast.wire.messages import Data, Sources
 
 
 class Decoders:
@@ -10,7 +10,7 @@ class Decoders:
 
     def __init__(self) -> None:
         self.useful_packets = 0
-        self._held: dict[BlockId, tuple[Decoder, int]] = {}  # each with its number of packets
+        self._held: dict[BlockId, tuple[BatchDecoder, int]] = {}  # each with its number of packets
 
     def __contains__(self, block: BlockId) -> bool:
         return block in self._held
@@ -21,7 +21,7 @@ class Decoders:
     def start(self, block: BlockId, packets: int, packet_size: int, window: int) -> None:
         while len(self._held) >= window:
             del self._held[next(iter(self._held))]
-        self._held[block] = Decoder(packets, packet_size), packets
+        self._held[block] = BatchDecoder(packets, packet_size), packets
 
     def wants(self, block: BlockId) -> int:
         self._held[block] = self._held.pop(block)
@@ -31,15 +31,15 @@ class Decoders:
         decoder, packets = self._held.get(block, (None, 0))
         return decoder is not None and 2 * decoder.wants.bit_count() < packets
 
-    def feed(self, block: BlockId, message: Data) -> Decoder | None:
+    def feed(self, block: BlockId, message: Data) -> BatchDecoder | None:
         """Gives the decoder if that has completed the block."""
         decoder = self._held[block][0]
         needed = decoder.wants.bit_count()
         for part in message.parts:
-            if len(part) == 2:
-                decoder.add_sources(*part)
+            if isinstance(part, Sources):
+                decoder.take_sources(*part)
             else:
-                decoder.add_mix(*part)
+                decoder.take_mixes(*part)
         self.useful_packets += needed - decoder.wants.bit_count()
         return self._held.pop(block)[0] if decoder.complete else None
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import takewhile
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import Status
 from ncbroadcast.protocol.machine import Address, Transmit
 from ncbroadcast.protocol.receiver.reception import SILENCE_LIMITS, Reception, ReceptionState
@@ -106,7 +107,7 @@ class Receiver(ReceivingMachine):
         return next(filter(None, (each.poll_transmit(now) for each in self._receptions.values())), None)
 
     def _handle_packets(
-        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None:
         origin = self._origin_of(source)
         for packet in packets:

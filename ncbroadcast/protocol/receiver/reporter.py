@@ -89,6 +89,7 @@ class Reporter:
             reused=store.reused_bytes,
             untouched=int(status in SUCCESSES and not assembly.sink.changes),
             unsigned=store.unsigned,
+            computing=int(store.is_computing),
             changes=self._label if status else None,
             short_changes=self._changes if status and len(self._changes) <= SHORT_CHANGES_BYTES else b"",
         )

@@ -27,6 +27,11 @@ class CompleteBlock(NamedTuple):
     reused: int = 0  # bytes
 
 
+class _Checked(NamedTuple):
+    digest: bytes
+    data: memoryview
+
+
 class StoreListener(Protocol):
     def handle_prepared(self, on_disk: Ranges) -> None:
         """The sink has accepted the manifest, and may have these bytes of content already."""
@@ -97,6 +102,11 @@ class Store:
         """Blocks that wait for the disk. Those that wait for the manifest or an earlier block do not."""
         draining = self.prepared and (self._storing or not self._mode.ordered)
         return self._storing + (len(self._parked) if draining else 0)
+
+    @property
+    def is_computing(self) -> bool:
+        """Whether the backlog is waiting for a core."""
+        return self._storing > 1 and self._outbox.is_computing
 
     @property
     def unsigned(self) -> int | None:
@@ -174,16 +184,21 @@ class Store:
         close = partial(self._sink.close, resumable=self._mode.can_catch_up)
         self._outbox.submit(Job(close, lambda _: None, lambda _: None, self._lane))
 
-    def submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        def unless_over() -> Any:
-            return None if self.closed or self.outcome is not None else work()
+    def submit(
+        self, work: Callable[..., Any], done: Callable[[Any], None], before: Callable[[], Any] | None = None
+    ) -> None:
+        def unless_over(step: Callable[..., Any], *given: Any) -> Any:
+            return None if self.closed or self.outcome is not None else step(*given)
 
         def if_still_open(result: Any) -> None:
             self.jobs_done += 1
             if not self.closed and self.outcome is None:
                 done(result)
 
-        self._outbox.submit(Job(unless_over, if_still_open, self._conclude, self._lane))
+        before = before and partial(unless_over, before)
+        self._outbox.submit(
+            Job(partial(unless_over, work), if_still_open, self._conclude, self._lane, before)
+        )
 
     def _lacks_signature(self, index: int) -> bool:
         """Zeros are listed in a signed message, and need no digest."""
@@ -202,28 +217,37 @@ class Store:
                 complete, offset = self._parked.pop(index), self._mode.offset(index, self.stored_bytes)
                 done = partial(self._stored, index, complete.reused, zeros=complete.block is None)
                 signed = self.signed.pop(index, None) if self.signed else None
-                self.submit(partial(self._write, index, complete, offset, signed), done)
+                if complete.block is None:
+                    self.submit(partial(self._write_zero_block, index), done)
+                else:
+                    check = partial(self._check, index, complete, signed)
+                    self.submit(partial(self._write, index, offset), done, before=check)
 
-    def _write(
-        self, index: int, complete: CompleteBlock, offset: int, signed: bytes | None
-    ) -> tuple[bytes, int] | None:
-        """Gives the block's digest and length, unless it is corrupt."""
-        full_length = self._layout.span(index)[1]
-        if complete.block is None:
-            return self._write_zeros(index, index + 1), full_length
-        block = complete.block()
+    def _check(self, index: int, complete: CompleteBlock, signed: bytes | None) -> _Checked | None:
+        """Solves, expands and hashes a block, on any core. None if it is corrupt."""
+        assert complete.block
+        block, full_length = complete.block(), self._layout.span(index)[1]
         data = blocks.verified_data(block, index, full_length if complete.compressed else None)
         if data is None or not self._mode.allows_length(index, len(data), full_length):
             return None
-        if signed not in (None, blocks.stated_digest(block)):
+        digest = blocks.stated_digest(block)
+        return _Checked(digest, data) if signed in (None, digest) else None
+
+    def _write(self, index: int, offset: int, checked: _Checked | None) -> tuple[bytes, int] | None:
+        """Gives the block's digest and length, unless it is corrupt."""
+        if checked is None:
             return None
+        digest, data = checked
         if index < self._manifest_blocks:
             self._manifest[index] = bytes(data)
         elif self._max_size is not None and offset + len(data) > self._max_size:
             raise TransferError(Status.TOO_LARGE, f"the stream is over --max-size, {self._max_size:,} bytes")
         else:
             self._sink.write(offset, data)
-        return blocks.stated_digest(block), len(data)
+        return digest, len(data)
+
+    def _write_zero_block(self, index: int) -> tuple[bytes, int]:
+        return self._write_zeros(index, index + 1), self._layout.span(index)[1]
 
     def _stored(self, index: int, reused: int, verified: tuple[bytes, int] | None, *, zeros: bool) -> None:
         backlog = self.backlog

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import SUCCESSES, Status, TransferError
 from ncbroadcast.protocol.congestion import new_rate_control
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
@@ -63,6 +64,8 @@ class Sender(Machine):
     Control messages go before polls, and polls before data.
     """
 
+    watches_backlog = True
+
     def __init__(
         self, source: Source, settings: SenderSettings, entropy: Callable[[int], bytes], now: float
     ) -> None:
@@ -94,7 +97,7 @@ class Sender(Machine):
         self._digests = DigestSender(blocks, out, for_every_block=settings.sends_digests)
         self._zero_lister = ZeroLister(blocks.zeros, out)
         self._demand = Demand(mode)
-        self._schedule = Schedule(blocks, self._demand, settings, self._digests.handle_opened)
+        self._schedule = Schedule(blocks, self._demand, settings, self._digests.handle_opened, self.outbox)
         self._change_lists = ChangeLists(members.rosters, out)
         self._poller = Poller(out, now)
         self._announcer = Announcer(source, settings, members, blocks, out, now)
@@ -185,11 +188,11 @@ class Sender(Machine):
         return None
 
     def _handle_packets(
-        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None:
         if self._state is SenderState.CLOSED:
             return
-        mean_size = sum(map(len, datagrams)) // len(packets)
+        mean_size = datagrams.nbytes // len(packets)
         for transfer, party, sequence, message, *_ in packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello) and not self._transmitter.is_backed_up:
@@ -288,6 +291,7 @@ class Sender(Machine):
             self._demand.invalidate()
         self._demand.refresh(self._members.live, now)
         self._schedule.refill(now)
+        self._summarizer.sampler.sample_if_due(self._poller.read_delay, now)
 
     def _tick(self, now: float) -> None:
         """The periodic work of sending: sets the rate, answers requests for digests, and samples paths."""

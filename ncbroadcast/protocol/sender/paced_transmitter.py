@@ -47,7 +47,9 @@ class PacedTransmitter(Transmitter):
         if not self.has_window:
             self.pacer.handle_stall()
         elif now >= self.pacer.ready_at:
-            return max(1, int(min(constants.LARGEST_BURST, self.rate * self.rate_control.burst_seconds)))
+            seconds = self.rate_control.burst_seconds
+            seconds += self.pacer.overdue(seconds, now)  # these would follow at once, so they go in one call
+            return max(1, int(min(constants.LARGEST_BURST, self.rate * seconds)))
         return 0
 
     def restart_rate_control(self, paths: Collection[Path], rate: float, now: float) -> None:

@@ -7,9 +7,10 @@ from ncbroadcast.events import Peer, Progress, Started, Summary
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader
 from ncbroadcast.protocol.sender.blocks.schedule import Schedule
+from ncbroadcast.protocol.sender.bottlenecks import BottleneckSampler
+from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.members import Members
-from ncbroadcast.protocol.session.transmitter import Transmitter
 from ncbroadcast.protocol.settings import SenderSettings
 from ncbroadcast.protocol.timers import RateMeter, seconds_left
 
@@ -24,11 +25,12 @@ class Summarizer:
         members: Members,
         schedule: Schedule,
         reader: BlockReader,
-        out: Transmitter,
+        out: PacedTransmitter,
         outbox: Outbox,
     ) -> None:
         self._transfer, self._settings, self._members = transfer, settings, members
         self._schedule, self._blocks, self._out, self._outbox = schedule, reader, out, outbox
+        self.sampler = BottleneckSampler(members, schedule, reader, out, outbox)
         self._started_at = self._ended_at = math.inf
         self._wire_speed, self._delivery_speed = RateMeter(), RateMeter()
 
@@ -96,5 +98,6 @@ class Summarizer:
                 up_to_date=not reason and all(member.report.untouched for member in verified),
                 dry_run=self._settings.dry_run,
                 quick=self._settings.quick,
+                bottlenecks=self.sampler.bottlenecks(),
             )
         )

@@ -86,6 +86,4 @@ class SenderContact:
             outbox.notice("link-up", f"{name} is back")
 
     def transmit(self, messages: Iterable[Control]) -> Transmit:
-        return Transmit(
-            [each for message in messages for each in self._writer.write(message)], (self.address,)
-        )
+        return Transmit(self._writer.write(*messages), (self.address,))

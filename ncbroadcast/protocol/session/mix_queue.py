@@ -2,10 +2,10 @@
 
 from collections import deque
 
+from ncbroadcast.bit_sets import numbers_from
 from ncbroadcast.coding import Mix
-from ncbroadcast.coding.codec import SEEDS
-
-Recipe = tuple[int, int | None]  # a packet's members, and the seed of their coefficients or None for XOR
+from ncbroadcast.coding.batches import Recipe, encode
+from ncbroadcast.wire.messages import Mixes, Part
 
 
 class MixQueue:
@@ -22,12 +22,29 @@ class MixQueue:
 
     def take(self, budget: int) -> list[Recipe]:
         recipes: list[Recipe] = []
-        while self._mixes and len(recipes) < budget:
+        while self._mixes and budget:
             mix = self._mixes.popleft()
-            count = min(mix.count, budget - len(recipes))
+            count = min(mix.count, budget)
             if count < mix.count:
                 self._mixes.appendleft(Mix(mix.members, mix.count - count))
-            recipes += [(mix.members, None if mix.xor else (self._seed + n) % SEEDS) for n in range(count)]
+            if mix.xor:
+                recipes += [(mix.members, b"")] * count
+            elif count:
+                recipes.append((mix.members, numbers_from(self._seed, count)))
             self._seed += count
-        self.packets -= len(recipes)
+            self.packets -= count
+            budget -= count
         return recipes
+
+
+def packets_in(recipe: Recipe) -> int:
+    return len(recipe[1]) // 2 or 1
+
+
+def encode_parts(block: bytearray, packet_size: int, recipes: list[Recipe]) -> list[Part]:
+    payloads = encode(block, packet_size, recipes)
+    parts: list[Part] = []
+    done = 0
+    for recipe in recipes:
+        parts.append(Mixes(*recipe, payloads[done : (done := done + packets_in(recipe))]))
+    return parts

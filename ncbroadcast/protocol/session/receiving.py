@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
 from ncbroadcast.protocol.session.contact import Origin, SenderContact, SilenceLimits
 from ncbroadcast.protocol.settings import ReceiverSettings
@@ -40,7 +41,7 @@ class ReceivingMachine(Machine):
         if self._settings.sender:
             self._settings = self._settings._replace(sender=(host, self._settings.sender[1]))
 
-    def handle_unicast(self, datagrams: list[bytes], source: Address, arrived: float, now: float) -> None:
+    def handle_unicast(self, datagrams: Batch, source: Address, arrived: float, now: float) -> None:
         """As `handle_datagrams`, for those that came to our own address and not to the group."""
         self._by_multicast = False
         self.handle_datagrams(datagrams, source, arrived, now)

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import TypeVar
 
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
@@ -75,34 +75,32 @@ class Transmitter:
 
     def send_control(self, now: float) -> Transmit:
         """Offers and polls in a row for the same targets leave together, as a train of probes must."""
-        datagrams: list[bytes] = []
+        train: list[Control] = []
         targets = self._control[0][1]
-        while self._control and self._control[0][1] == targets and len(datagrams) < _LONGEST_TRAIN:
-            message = self._control.popleft()[0]
-            datagrams += self._writer.write(message)
+        while self._control and self._control[0][1] == targets and len(train) < _LONGEST_TRAIN:
+            train.append(message := self._control.popleft()[0])
             if isinstance(message, Offer | Beat) and message.cookie:
-                self._remember_answer()
+                self._remember_answer(self.sequence + len(train))
             if not isinstance(message, Offer | Poll):
                 break
-        return self._account(Transmit(datagrams, targets), now, data=False)
+        return self._account(Transmit(self._writer.write(*train), targets), now, data=False)
 
-    def send(self, messages: Iterable[Message], now: float, *, data: bool) -> Transmit | None:
+    def send(self, messages: Sequence[Message], now: float, *, data: bool) -> Transmit | None:
         """To everyone, ahead of any control messages that wait."""
-        datagrams = [datagram for message in messages for datagram in self._writer.write(message)]
-        return (
-            self._account(Transmit(datagrams, self.destinations.everyone), now, data=data)
-            if datagrams
-            else None
+        if not messages:
+            return None
+        return self._account(
+            Transmit(self._writer.write(*messages), self.destinations.everyone), now, data=data
         )
 
     def _account(self, transmit: Transmit, now: float, *, data: bool) -> Transmit:
-        size = sum(map(len, transmit.datagrams)) + FRAMING_BYTES * len(transmit.datagrams)
+        size = transmit.datagrams.nbytes + FRAMING_BYTES * len(transmit.datagrams)
         self.total_bytes += size
         self.wire_bytes += size * len(transmit.destinations)
         return transmit
 
-    def _remember_answer(self) -> None:
-        self._answer_sequences.append(self.sequence)
+    def _remember_answer(self, sequence: int) -> None:
+        self._answer_sequences.append(sequence)
         if len(self._answer_sequences) == 2 * _REMEMBERED_ANSWERS:
             del self._answer_sequences[:_REMEMBERED_ANSWERS]
             self._forgotten_answers += _REMEMBERED_ANSWERS

@@ -18,18 +18,24 @@ _WINDOW_LIMIT: dict[int, int] = {
 
 
 class Compressor:
-    """For one thread at a time. The same data always gives the same frame, which repairs rely on."""
+    """For any number of threads. The same data always gives the same frame, which repairs rely on."""
 
     def __init__(self) -> None:
-        self._zstd = zstd.ZstdCompressor(_LEVEL)
+        self._idle: list[zstd.ZstdCompressor] = []  # setting one up costs as much as a sample does
 
     def compress(self, data: bytes | memoryview) -> bytes:
-        return self._zstd.compress(data, zstd.ZstdCompressor.FLUSH_FRAME)
+        try:
+            compressor = self._idle.pop()
+        except IndexError:
+            compressor = zstd.ZstdCompressor(_LEVEL)
+        frame = compressor.compress(data, zstd.ZstdCompressor.FLUSH_FRAME)
+        self._idle.append(compressor)
+        return frame
 
-    def estimate(self, data: memoryview) -> int:
+    def estimate(self, data: memoryview, sample_bytes: int = _SAMPLE_BYTES) -> int:
         """The size of its frame, from samples. It errs high, and takes a fortieth of the time."""
-        step = max(_SAMPLE_BYTES, len(data) // _SAMPLES)
-        sample = b"".join(data[start : start + _SAMPLE_BYTES] for start in range(0, len(data), step))
+        step = max(sample_bytes, len(data) // _SAMPLES)
+        sample = b"".join([data[start : start + sample_bytes] for start in range(0, len(data), step)])
         return len(data) * len(self.compress(sample)) // len(sample)
 
 

@@ -7,7 +7,7 @@ transfer. Sixteen fill the lanes of a vector, or keep those instructions busy, w
 import hashlib
 from functools import lru_cache
 
-_PREFERRED_WIDTHS = 2, 16, 8  # slices at a time, by SHA instructions, AVX-512 and AVX2
+_PREFERRED_WIDTHS = 16, 2, 8  # slices at a time, by AVX-512, SHA instructions and AVX2
 
 try:
     from ncbroadcast.wire.block import _lanes

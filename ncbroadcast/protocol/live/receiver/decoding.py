@@ -1,10 +1,14 @@
-"""A live receiver's blocks: each packet is handed on the moment that it is heard or decoded."""
+"""A live receiver's blocks: packets are handed on the moment that they are heard or decoded."""
 
 from collections.abc import Iterator
 
 from ncbroadcast import limits
-from ncbroadcast.coding import Decoder, indices
-from ncbroadcast.wire.messages import Data
+from ncbroadcast.coding.batches import BatchDecoder, subset
+from ncbroadcast.wire import pieces
+from ncbroadcast.wire.messages import Data, Sources
+from ncbroadcast.wire.pieces import Pieces
+
+_BOOKKEEPING = 500  # bytes for each run of packets that is held
 
 
 class _PartialBlock:
@@ -12,8 +16,8 @@ class _PartialBlock:
 
     def __init__(self) -> None:
         self.heard = 0
-        self.sources: dict[int, bytes] = {}
-        self.decoder: Decoder | None = None
+        self.sources: list[Sources] = []
+        self.decoder: BatchDecoder | None = None
         self.shape = 0, 0  # packets, and their size
         self.size = 1024  # about the bytes that it may hold
 
@@ -25,25 +29,23 @@ class LiveDecoders:
         self._blocks: dict[int, _PartialBlock] = {}
         self._size = 0
 
-    def feed(self, first: int, data: Data) -> Iterator[tuple[int, bytes, bool]]:
-        """The new packets: the number of each, its bytes, and whether it was repaired."""
+    def feed(self, first: int, data: Data) -> Iterator[tuple[int, Pieces, bool]]:
+        """The new packets: a set of them, what they hold, and whether they were repaired."""
         if (block := self._blocks.get(first)) is None:
             block = self._blocks[first] = _PartialBlock()
             self._size += block.size
-        size = data.packet_size
         for part in data.parts:
-            if len(part) == 2:  # a run of source packets
-                for index, at in enumerate(range(0, len(part[1]), size), part[0]):
-                    if not block.heard >> index & 1:
-                        packet = bytes(part[1][at : at + size])
-                        yield first + index, packet, False
-                        self._add_source(block, index, packet)
-            elif ~block.heard & part[0] and (decoder := self._decoder(block, data)):
-                decoder.add_mix(*part)
+            if not (new := part[0] & ~block.heard):
+                continue
+            if isinstance(part, Sources):
+                parsed = pieces.parse(subset(part.payloads, part.packets, new))
+                yield new, parsed, False
+                self._add_sources(block, Sources(new, parsed.packets))
+            elif decoder := self._decoder(block, data):
+                decoder.take_mixes(*part)
         if block.decoder and (decoded := block.decoder.decoded & ~block.heard):
             block.heard |= decoded
-            for index in indices(decoded):
-                yield first + index, block.decoder.packet(index), True
+            yield decoded, pieces.parse(block.decoder.payloads(decoded)), True
         while self._size > limits.MAX_LIVE_BYTES:
             self._drop(next(iter(self._blocks)))
 
@@ -58,22 +60,22 @@ class LiveDecoders:
         for first in sorted(each for each in self._blocks if each <= piece)[:-1]:
             self._drop(first)
 
-    def _add_source(self, block: _PartialBlock, index: int, packet: bytes) -> None:
-        block.heard |= 1 << index
+    def _add_sources(self, block: _PartialBlock, sources: Sources) -> None:
+        block.heard |= sources.packets
         if block.decoder is None:
-            block.sources[index] = packet
-            self._grow(block, len(packet) + 100)
-        elif index < block.shape[0] and len(packet) <= block.shape[1]:
-            block.decoder.add_sources(index, packet.ljust(block.shape[1], b"\0"))
+            block.sources.append(sources)
+            self._grow(block, sources.payloads.nbytes + _BOOKKEEPING)
+        elif sources.packets.bit_length() <= block.shape[0] and max(sources.payloads.sizes) <= block.shape[1]:
+            block.decoder.take_sources(*sources)
 
-    def _decoder(self, block: _PartialBlock, data: Data) -> Decoder | None:
+    def _decoder(self, block: _PartialBlock, data: Data) -> BatchDecoder | None:
         packets, size = data.packets, data.packet_size
         if block.decoder is None:
-            block.decoder = Decoder(packets, size)
+            block.decoder = BatchDecoder(packets, size)
             block.shape = packets, size
             self._grow(block, 2 * packets * size + 3 * packets**2)
             while block.sources:
-                self._add_source(block, *block.sources.popitem())
+                self._add_sources(block, block.sources.pop())
         return block.decoder if block.shape == (packets, size) else None
 
     def _grow(self, block: _PartialBlock, size: int) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from ncbroadcast.batch import Batch
 from ncbroadcast.events import Started
 from ncbroadcast.protocol.live.receiver.stream import LiveStream
 from ncbroadcast.protocol.machine import Address, Transmit
@@ -25,12 +26,12 @@ class LiveReceiver(ReceivingMachine):
     """Plays one stream at a time, and takes another when that one has ended, restarted or gone silent.
 
     Nothing is passed on until the sender has named this receiver's new party, so a recording is not played.
-    `deliver` takes each datagram, and says whether it could. Each stream ends in a `LiveStats`.
+    `deliver` takes each batch of datagrams, and says whether it could. Each stream ends in a `LiveStats`.
     """
 
     def __init__(
         self,
-        deliver: Callable[[bytes], bool],
+        deliver: Callable[[Batch], bool],
         settings: ReceiverSettings,
         entropy: Callable[[int], bytes],
         now: float,
@@ -46,6 +47,11 @@ class LiveReceiver(ReceivingMachine):
     @property
     def finished(self) -> bool:
         return not (self._accepting or self._transmits)
+
+    def handle_overflow(self, datagrams: int) -> None:
+        super().handle_overflow(datagrams)
+        if self._playing:
+            self._playing.handle_overflow(datagrams)
 
     def interrupt(self, now: float) -> None:
         if stream := self._playing:
@@ -81,10 +87,10 @@ class LiveReceiver(ReceivingMachine):
             self._transmits.append(contact.transmit(messages))
 
     def _handle_packets(
-        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None:
         origin = self._origin_of(source)
-        mean_size = sum(map(len, datagrams)) / sum(packet.sequences.bit_count() for packet in packets)
+        mean_size = datagrams.nbytes / sum(packet.sequences.bit_count() for packet in packets)
         if self._playing:
             self._playing.handle_lag(now - arrived)
         for packet in packets if self._accepting else ():
@@ -162,7 +168,7 @@ class LiveReceiver(ReceivingMachine):
             self._send(stream.contact, *stream.answer(message, packet.sequence, arrived))
         elif isinstance(message, Beat):
             self._handle_beat(stream.contact, message)
-            stream.handle_beat(message, arrived, now)
+            stream.handle_beat(message, arrived)
         elif isinstance(message, Close):
             self._end(stream, now)
         elif isinstance(message, Roster) and stream.contact.party in dict(message.dismissed):

@@ -1,21 +1,30 @@
-"""Puts pieces together into datagrams, and passes each on once, in time or not at all."""
+"""Passes each datagram on once, in time or not at all."""
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ncbroadcast import limits
-from ncbroadcast.wire.pieces import Piece
+from ncbroadcast.batch import Batch
+from ncbroadcast.protocol.live.receiver.fragments import Fragments
+from ncbroadcast.ranges import Ranges
 
-_BOOKKEEPING = 200  # bytes for each thing that is held
-_MOST_PIECES = 1200  # of one datagram, in the smallest packets
+_BOOKKEEPING = 300  # bytes for each run that is held
 
 
-class _Assembled(NamedTuple):
+class _Run(NamedTuple):
+    """Consecutive datagrams of one piece each, or one datagram of several."""
+
+    first: int
     stop: int  # the number of the piece after its last
-    deadline: float
-    data: bytes | None  # None if it was passed on already, or came too late
+    deadline: float  # of its first
+    datagrams: Batch | None  # None if they were passed on already, or came too late
+
+    @property
+    def size(self) -> int:
+        return _BOOKKEEPING + (self.datagrams.nbytes if self.datagrams else 0)
 
 
 class Playout:
@@ -26,94 +35,84 @@ class Playout:
     """
 
     def __init__(
-        self, start: int, datagrams: int, deliver: Callable[[bytes], bool], *, ordered: bool
+        self, start: int, datagrams: int, deliver: Callable[[Batch], bool], *, ordered: bool
     ) -> None:
         self.cursor = start
         self.passed = self.bytes = self.missed = 0
         self._deliver, self._ordered = deliver, ordered
-        self._pieces: dict[int, Piece] = {}  # of datagrams that are not whole
-        self._assembled: dict[int, _Assembled] = {}
+        self._fragments = Fragments()
+        self._runs: dict[int, _Run] = {}
         self._waiting: list[int] = []  # a heap of their first pieces
+        self._held_pieces = Ranges()
         self._held_bytes = 0
-        self._uncounted: list[int] = []  # a heap of the first pieces of those passed on since `settle`
+        # The stop and the number of datagrams of each run that was passed on since `settle`.
+        self._uncounted: deque[tuple[int, int]] = deque(maxlen=limits.MAX_LIVE_BYTES // _BOOKKEEPING)
         self._first_datagram = datagrams
 
-    def deadline(self) -> float:
-        return self._assembled[self._waiting[0]].deadline if self._waiting else math.inf
+    @property
+    def _is_full(self) -> bool:
+        return self._held_bytes + self._fragments.held_bytes > limits.MAX_LIVE_BYTES
 
-    def put(self, number: int, piece: Piece, time_left: float, now: float) -> None:
-        if number < self.cursor or number in self._assembled:
-            return
-        first, stop, data = number, number + 1, piece.data
-        if not (piece.first and piece.last):
-            if (whole := self._complete(number, piece)) is None:
-                return
-            first, stop, data = whole
-        if first == self.cursor or not self._ordered or time_left < 0:
-            if time_left >= 0:
-                self._pass_on(first, data)
-            kept = None
-        else:
-            kept = data
-        if first == self.cursor:
-            self.cursor = stop
-        elif first > self.cursor and first not in self._assembled:
-            self._assembled[first] = _Assembled(stop, now + time_left, kept)
-            self._held_bytes += _BOOKKEEPING + len(kept or b"")
-            heapq.heappush(self._waiting, first)
-        if self._waiting and (self._waiting[0] <= self.cursor or self._held_bytes > limits.MAX_LIVE_BYTES):
-            self.release(now)
+    def deadline(self) -> float:
+        return self._runs[self._waiting[0]].deadline if self._waiting else math.inf
+
+    def put_whole(self, first: int, datagrams: Batch, deadline: float, *, late: bool) -> None:
+        """Datagrams of one piece each."""
+        if (passed_over := self.cursor - first) > 0:
+            first, datagrams = self.cursor, datagrams[passed_over:]
+        if datagrams:
+            self._put(_Run(first, first + len(datagrams), deadline, None if late else datagrams))
+
+    def put_fragment(self, number: int, data: bytes, shape: int, deadline: float, *, late: bool) -> None:
+        if (
+            number >= self.cursor
+            and not self._is_full
+            and (whole := self._fragments.add(number, data, shape))
+        ):
+            first, stop, datagram = whole
+            if first >= self.cursor:
+                self._put(_Run(first, stop, deadline, None if late else Batch.single(datagram)))
 
     def release(self, now: float) -> None:
+        """Passes on what has no gap before it, and gives up the gaps before what is due."""
         while self._waiting:
-            first = self._waiting[0]
-            stop, deadline, data = self._assembled[first]
-            if first > self.cursor and now < deadline and self._held_bytes <= limits.MAX_LIVE_BYTES:
+            run = self._runs[self._waiting[0]]
+            if run.first > self.cursor and now < run.deadline and not self._is_full:
                 return
-            del self._assembled[heapq.heappop(self._waiting)]
-            self._held_bytes -= _BOOKKEEPING + len(data or b"")
-            self.cursor = max(self.cursor, stop)
-            if data is not None:
-                self._pass_on(first, data)
+            del self._runs[heapq.heappop(self._waiting)]
+            self._held_pieces.remove(run.first, run.stop)
+            self._held_bytes -= run.size
+            self.cursor = max(self.cursor, run.stop)
+            self._pass_on(run)
 
-    def settle(self, piece: int, datagrams: int, now: float) -> None:
+    def settle(self, piece: int, datagrams: int) -> None:
         """Gives up on all before `piece`. The sender had sent `datagrams` datagrams by then."""
         self.cursor = max(self.cursor, piece)
-        self.release(now)
-        for number in [each for each in self._pieces if each < self.cursor]:
-            self._take_piece(number)
-        while self._uncounted and self._uncounted[0] < piece:
-            heapq.heappop(self._uncounted)
-        self.missed = max(self.missed, datagrams - self._first_datagram - self.passed + len(self._uncounted))
+        self.release(-math.inf)
+        self._fragments.forget_below(self.cursor)
+        later = [each for each in self._uncounted if each[0] > piece]
+        self._uncounted = deque(later, self._uncounted.maxlen)
+        passed_before = self.passed - sum(min(count, stop - piece) for stop, count in later)
+        self.missed = max(self.missed, datagrams - self._first_datagram - passed_before)
 
-    def _pass_on(self, first: int, data: bytes) -> None:
-        if self._deliver(data):
-            self.passed += 1
-            self.bytes += len(data)
-            heapq.heappush(self._uncounted, first)
-            if len(self._uncounted) * _BOOKKEEPING > limits.MAX_LIVE_BYTES:
-                heapq.heappop(self._uncounted)
+    def _put(self, run: _Run) -> None:
+        if self._waiting and any(self._held_pieces.within(run.first, run.stop)):
+            return  # a block that was dropped for memory has been heard again
+        if run.first == self.cursor or not self._ordered:
+            self._pass_on(run)
+            run = _Run(*run[:-1], None)
+        if run.first == self.cursor:
+            self.cursor = run.stop
+        else:
+            self._runs[run.first] = run
+            self._held_pieces.add(run.first, run.stop)
+            self._held_bytes += run.size
+            heapq.heappush(self._waiting, run.first)
+        # Deadlines wait for `release`: what fills a gap may be later in the same read.
+        self.release(-math.inf)
 
-    def _complete(self, number: int, piece: Piece) -> tuple[int, int, bytes] | None:
-        """Holds a piece. Gives the span and the bytes of its datagram, if that is now whole."""
-        if number in self._pieces or self._held_bytes > limits.MAX_LIVE_BYTES:
-            return None
-        self._pieces[number] = piece
-        self._held_bytes += _BOOKKEEPING + len(piece.data)
-        last = self._find_end(number, 1)
-        if last is None or (first := self._find_end(number, -1)) is None:
-            return None
-        return first, last + 1, b"".join([self._take_piece(each) for each in range(first, last + 1)])
-
-    def _find_end(self, start: int, step: int) -> int | None:
-        for number in range(start, start + step * _MOST_PIECES, step):
-            if (piece := self._pieces.get(number)) is None:
-                return None
-            if piece.last if step > 0 else piece.first:
-                return number
-        return None
-
-    def _take_piece(self, number: int) -> bytes:
-        data = self._pieces.pop(number).data
-        self._held_bytes -= _BOOKKEEPING + len(data)
-        return data
+    def _pass_on(self, run: _Run) -> None:
+        if run.datagrams and self._deliver(run.datagrams):
+            self.passed += len(run.datagrams)
+            self.bytes += run.datagrams.nbytes
+            self._uncounted.append((run.stop, len(run.datagrams)))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import runs_of
 from ncbroadcast.events import LiveStats
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.live.receiver.clock import SenderClock
@@ -11,14 +13,15 @@ from ncbroadcast.protocol.live.receiver.decoding import LiveDecoders
 from ncbroadcast.protocol.live.receiver.playout import Playout
 from ncbroadcast.protocol.session.contact import SenderContact
 from ncbroadcast.protocol.session.loss_counter import LossCounter
-from ncbroadcast.protocol.timers import RateMeter
+from ncbroadcast.protocol.timers import RateMeter, ReadLag
 from ncbroadcast.wire import pieces
 from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import Ask, Beat, Data, Health, Needs, Welcome
+from ncbroadcast.wire.pieces import Pieces
 
 _LEAST_CLOCK_PERIOD = 1.0  # several beats, and longer than any pause of an access point
 _LONGEST_COUNTED_GAP = 4096
-_LAG_MEMORY = 64  # reads over which the time in the socket is averaged
+_READ_GRACE = 0.25  # of the budget
 
 
 class LiveStream:
@@ -29,7 +32,7 @@ class LiveStream:
         contact: SenderContact,
         welcome: Welcome,
         packet: Packet,
-        deliver: Callable[[bytes], bool],
+        deliver: Callable[[Batch], bool],
         now: float,
         *,
         ordered: bool,
@@ -39,8 +42,9 @@ class LiveStream:
         self._heard_bytes = 0
         self._started_at = now
         self._counter = LossCounter(packet.sequence, welcome.answers, now)
-        self._gaps = self._repaired = 0
-        self._total_delay = self._airtime = self._lag = 0.0
+        self._gaps = self._repaired = self._overflows = 0
+        self._total_delay = self._airtime = 0.0
+        self._lag = ReadLag()
         self._longest_wait = 0.0  # of a question on its way here, since the last report of health
         self._clock = SenderClock(welcome.stamp, now, max(_LEAST_CLOCK_PERIOD, 2 * welcome.latency))
         self._beat = welcome.stamp, now
@@ -59,28 +63,28 @@ class LiveStream:
 
     def handle_lag(self, seconds: float) -> None:
         """Datagrams have waited this long in the socket."""
-        self._lag += (seconds - self._lag) / _LAG_MEMORY
+        self._lag.add(seconds)
+
+    def handle_overflow(self, datagrams: int) -> None:
+        self._overflows += datagrams
 
     def handle_data(self, data: Data, arrived: float, now: float) -> None:
         if data.packets > limits.MAX_LIVE_PACKETS or data.packet_size > limits.MAX_PACKET_SIZE:
             return
-        latency, put, stamp = self.welcome.latency, self.playout.put, None
-        for number, packet, repaired in self._decoders.feed(self._unwrap(data.block), data):
-            if (piece := pieces.parse(packet)) is None:
-                continue
-            age = max(0.0, self._clock.age(piece.stamp, now))
-            if not repaired:
-                stamp = piece.stamp
-            elif age <= latency:
-                self._repaired, self._total_delay = self._repaired + 1, self._total_delay + age
-            put(number, piece, latency - age, now)
+        first, stamp = self._unwrap(data.block), None
+        for packets, parsed, repaired in self._decoders.feed(first, data):
+            at = 0
+            for index, length in runs_of(packets):
+                self._play(first + index, parsed, range(at, at := at + length), repaired, arrived, now)
+            if not repaired and parsed.shapes[-1] != pieces.MALFORMED:
+                stamp = parsed.stamps[-1]
         if stamp is not None:
             self._clock.handle_stamp(stamp, arrived)
 
-    def handle_beat(self, beat: Beat, arrived: float, now: float) -> None:
+    def handle_beat(self, beat: Beat, arrived: float) -> None:
         self._clock.handle_stamp(beat.stamp, arrived)
         self._beat, self._airtime = (beat.stamp, arrived), beat.airtime / 1000
-        self.playout.settle(self._unwrap(beat.floor[0]), beat.floor[1], now)
+        self.playout.settle(self._unwrap(beat.floor[0]), beat.floor[1])
         self._decoders.forget_below(self.playout.cursor)
 
     def answer(self, ask: Ask, sequence: int, arrived: float) -> list[Needs]:
@@ -109,9 +113,10 @@ class LiveStream:
             missed=self.playout.missed,
             repaired=self._repaired,
             repair_delay=self._total_delay / max(1, self._repaired),
-            lag=self._lag,
+            lag=self._lag.seconds,
             cookie=self.contact.unicast_cookie(now),
             longest_wait=longest_wait,
+            overflows=self._overflows,
         )
 
     def stats(self, now: float, *, ended: bool) -> LiveStats:
@@ -132,6 +137,30 @@ class LiveStream:
             repaired=self._repaired,
             repair_delay=round(self._total_delay / max(1, self._repaired), 6),
         )
+
+    def _play(
+        self, number: int, parsed: Pieces, run: range, repaired: bool, arrived: float, now: float
+    ) -> None:
+        """Hands the playout a run of consecutive pieces: at once, if they are whole datagrams and in time."""
+        latency, shapes = self.welcome.latency, parsed.shapes[run.start : run.stop]
+        age = max(0.0, self._clock.age(parsed.stamps[run.start], now))
+        # What reached this host in time is not dropped for having been read a little late.
+        late = age - min(now - arrived, _READ_GRACE * latency) > latency
+        if len(run) > 1 and (late or any(shapes)):
+            for offset, at in enumerate(run):
+                self._play(number + offset, parsed, range(at, at + 1), repaired, arrived, now)
+            return
+        if shapes[0] == pieces.MALFORMED:
+            return
+        if repaired and not late:
+            self._repaired += len(run)
+            self._total_delay += len(run) * (age + max(0.0, self._clock.age(parsed.stamps[run[-1]], now))) / 2
+        if shapes[0]:
+            self.playout.put_fragment(
+                number, parsed.data[run.start], shapes[0], now + latency - age, late=late
+            )
+        else:
+            self.playout.put_whole(number, parsed.data[run.start : run.stop], now + latency - age, late=late)
 
     def _unwrap(self, number: int) -> int:
         return self.playout.cursor + pieces.difference(number, self.playout.cursor)

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Collection
 
-from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import run_mask
+from ncbroadcast.coding import Mix, Plan, Scheme
+from ncbroadcast.field import active_kernel
 from ncbroadcast.protocol.live.sender.member import LiveMember
 from ncbroadcast.protocol.live.sender.repair_count import (
     LossModel,
@@ -12,9 +15,9 @@ from ncbroadcast.protocol.live.sender.repair_count import (
     enough_for_each,
 )
 from ncbroadcast.protocol.live.sender.timing import Timing
-from ncbroadcast.protocol.session.mix_queue import MixQueue
+from ncbroadcast.protocol.session.mix_queue import MixQueue, encode_parts
 from ncbroadcast.protocol.session.transmitter import copies_for
-from ncbroadcast.wire.messages import Ask, Coded, Data, Needs, Run
+from ncbroadcast.wire.messages import Ask, Data, Needs
 from ncbroadcast.wire.pieces import WRAP, stamp_of
 
 _LAST_RISK = 1e-3  # that a receiver is left short when no further round could help it
@@ -34,7 +37,7 @@ class LiveBlock:
 
     def __init__(self, first: int, now: float) -> None:
         self.first = first  # the number of its first piece
-        self.packets: list[bytes] = []
+        self.packets = 0
         self.opened_at = self.last_at = now
         self.due = math.inf  # of the next round, while a question is open
         self._mixes = MixQueue(first_seed=first)
@@ -45,7 +48,9 @@ class LiveBlock:
         self._asked: dict[int, int] = {}  # each question's stamp, and the packets sent by then
         self._sent = 0
         self._plan: Plan | None = None
-        self._encoder: Encoder | None = None
+        self._runs: list[Batch] = []
+        self._size = 0  # of its longest packet
+        self._padded: bytearray | None = None
 
     @property
     def sending(self) -> bool:
@@ -55,13 +60,15 @@ class LiveBlock:
     def finished(self) -> bool:
         return not (self.sending or self._short)
 
-    def append(self, packet: bytes, came_at: float) -> None:
-        self.packets.append(packet)
+    def append(self, packets: Batch, came_at: float) -> None:
+        self._runs.append(packets)
+        self.packets += len(packets)
+        self._size = max(self._size, *packets.sizes)
         self.last_at = came_at
 
     def close(self, asked: list[LiveMember], fec_only: Collection[LossModel], scheme: Scheme | None) -> None:
         """It takes no more packets. With no `scheme`, rounds are RLNC and allow for their own loss."""
-        self._sent, self._size = len(self.packets), max(map(len, self.packets))
+        self._sent = self.packets
         self._short, self._fec_only = dict.fromkeys(asked, (self._sent, 0)), fec_only
         self._plan = scheme.plan(self._sent, self._size) if scheme else None
         self.due = 0.0
@@ -70,7 +77,7 @@ class LiveBlock:
         sent = self._asked.get(needs.stamp)
         if sent is None or member not in self._short or sent < self._short[member][1]:
             return
-        if wants := needs.wants & (1 << len(self.packets)) - 1:
+        if wants := needs.wants & (1 << self.packets) - 1:
             self._short[member] = wants.bit_count(), sent
             if sent == self._sent:
                 self._wants[member] = wants
@@ -81,7 +88,7 @@ class LiveBlock:
             self.due = 0.0
 
     def plan_round(self, timing: Timing, now: float) -> None:
-        packets, wants = len(self.packets), list(self._wants.values())
+        packets, wants = self.packets, list(self._wants.values())
         room = max(0, _MOST_REPAIRS + (1 + _MOST_REPAIRS_PER_PACKET) * packets - self._sent)
         short = [Shortfall(n, self._sent - sent, each.loss) for each, (n, sent) in self._short.items()]
         rounds_left = int((self.opened_at + timing.usable - now) / timing.round)
@@ -105,15 +112,9 @@ class LiveBlock:
 
     def take(self, budget: int) -> Data:
         """The round's next packets, at most `budget` of them."""
-        if self._encoder is None:
-            padded = b"".join(packet.ljust(self._size, b"\0") for packet in self.packets)
-            self._encoder = Encoder(padded, self._size)
-        recipes = self._mixes.take(budget)
-        payloads = self._encoder.encode_each(recipes)
-        parts: list[Run | Coded] = [
-            (*recipe, payload) for recipe, payload in zip(recipes, payloads, strict=True)
-        ]
-        return Data(self.first % WRAP, len(self.packets), self._size, parts)
+        self._padded = self._padded or self._pad()
+        parts = encode_parts(self._padded, self._size, self._mixes.take(budget))
+        return Data(self.first % WRAP, self.packets, self._size, parts)
 
     def ask(self, timing: Timing, now: float) -> list[Ask]:
         """The copies of the question that follows a round."""
@@ -121,5 +122,14 @@ class LiveBlock:
         self._asked[stamp_of(now)] = self._sent
         named = sum(1 << member.number for member in self._short)
         answers = copies_for([member.feedback_loss for member in self._short], _LIKELY_MISSED)
-        ask = Ask(named, self.first % WRAP, len(self.packets), stamp_of(now), answers)
+        ask = Ask(named, self.first % WRAP, self.packets, stamp_of(now), answers)
         return [ask] * copies_for([member.loss.rate for member in self._short], _LIKELY_MISSED)
+
+    def _pad(self) -> bytearray:
+        kernel, first = active_kernel(), 0
+        padded = kernel.blank(self.packets * self._size)
+        for run in self._runs:
+            kernel.place(padded, self._size, run_mask(first, len(run)), run)
+            first += len(run)
+        self._runs.clear()
+        return padded

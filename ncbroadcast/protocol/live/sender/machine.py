@@ -3,9 +3,9 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from statistics import median_low
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
 from ncbroadcast.errors import Status
 from ncbroadcast.events import LiveStats, Started
 from ncbroadcast.protocol.live.sender.member import HealthRecord, LiveMember
@@ -14,9 +14,10 @@ from ncbroadcast.protocol.live.sender.rate_limit import LiveRateLimit
 from ncbroadcast.protocol.live.sender.send_queue import SendQueue
 from ncbroadcast.protocol.live.sender.timing import Timing
 from ncbroadcast.protocol.machine import Address, Machine, Transmit
+from ncbroadcast.protocol.medians import median_low
 from ncbroadcast.protocol.session.transmitter import Transmitter
 from ncbroadcast.protocol.settings import LiveSettings
-from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, STATS_INTERVAL, Backoff, RateMeter
+from ncbroadcast.protocol.timers import LAST_MESSAGE_COPIES, STATS_INTERVAL, Backoff, RateMeter, ReadLag
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.datagrams import Packet, Writer, overhead
 from ncbroadcast.wire.messages import (
@@ -58,7 +59,7 @@ class LiveSender(Machine):
         self._beats = Backoff(_EAGER_INTERVAL, _BEAT_INTERVAL)
         self._beats.restart(now)
         self._marks = deque([(-math.inf, self._mark)])  # how far the stream had come at each recent beat
-        self._speed = RateMeter()
+        self._speed, self._lag = RateMeter(), ReadLag()
         self._started_at = self._review_at = self._notice_at = now
         self._stats_at, self._counted = now + STATS_INTERVAL, (0, 0)
         self._finishing = self._closed = False
@@ -76,9 +77,9 @@ class LiveSender(Machine):
     def move_to(self, host: str) -> None:
         self._transmitter.move_to(host)
 
-    def publish(self, datagram: bytes, came_at: float, now: float) -> None:
+    def publish(self, datagrams: Batch, came_at: float, now: float) -> None:
         if not self._finishing:
-            self._send_queue.add(datagram, came_at, now)
+            self._send_queue.add(datagrams, came_at, now)
 
     def finish(self) -> None:
         self._finishing = True
@@ -113,7 +114,7 @@ class LiveSender(Machine):
     def poll_transmit(self, now: float) -> Transmit | None:
         if self._transmitter.has_control:
             return self._transmitter.send_control(now)
-        return None if self._closed else self._transmitter.send(self._send_queue.poll(now), now, data=True)
+        return None if self._closed else self._transmitter.send([*self._send_queue.poll(now)], now, data=True)
 
     @property
     def _mark(self) -> tuple[int, int]:
@@ -131,9 +132,10 @@ class LiveSender(Machine):
         )
 
     def _handle_packets(
-        self, packets: list[Packet], datagrams: list[bytes], source: Address, arrived: float, now: float
+        self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None:
         out = self._transmitter
+        self._lag.add(now - arrived)
         for transfer, party, sequence, message, *_ in () if self._closed else packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello):
@@ -206,7 +208,8 @@ class LiveSender(Machine):
         members.regroup()
         if not self._settings.fixed_rate:
             offered = self._transmitter.total_bytes + queue.expired_bytes
-            self._rate_limit.update([each for each in members.responsive if not each.lagging], offered, now)
+            served = [each for each in members.responsive if not each.lagging]
+            self._rate_limit.update(served, offered, self._lag.seconds, now)
         allowed = (self._settings.rate or math.inf) / 8 / len(members.destinations.everyone)
         queue.limit_rate(min(self._rate_limit.cap, allowed))
         longest = max((each.round_trip for each in members.asked), default=None)

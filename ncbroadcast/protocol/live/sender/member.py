@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from statistics import median_low
 from typing import NamedTuple
 
 from ncbroadcast.events import LivePeer
 from ncbroadcast.protocol.live.sender.repair_count import LossModel
 from ncbroadcast.protocol.machine import Address
+from ncbroadcast.protocol.medians import median_low
 from ncbroadcast.protocol.session.parties import Party
 from ncbroadcast.wire.messages import Health, Tune, Welcome
 
@@ -35,12 +35,13 @@ class HealthRecord(NamedTuple):
 
 
 class LinkSample(NamedTuple):
-    """How a receiver fared over half a second or more."""
+    """How a receiver fared over half a second or more. What overflowed its socket has crossed the link."""
 
     delivery: float
     rate: float  # bytes a second that it heard
     missed: float  # share of the stream
     queue: float  # seconds that the round trip stayed above its least
+    lag: float  # seconds that datagrams waited in its socket
 
 
 class LiveMember(Party):
@@ -123,11 +124,14 @@ class LiveMember(Party):
             return None
         old, new = first.health, last.health
         missed = max(0, new.missed - old.missed)
+        heard = max(1, new.heard - old.heard)
+        carried = max(heard, min(sent, heard + new.overflows - old.overflows))
         return LinkSample(
-            delivery=min(sent, max(1, new.heard - old.heard)) / sent,
-            rate=max(1, new.heard_bytes - old.heard_bytes) / seconds,
+            delivery=min(sent, carried) / sent,
+            rate=max(1, new.heard_bytes - old.heard_bytes) / heard * carried / seconds,
             missed=missed / max(1, missed + new.passed - old.passed),
             queue=min(each.round_trip for each in records) - self._least_round_trip,
+            lag=max(each.health.lag for each in records),
         )
 
     def describe(self) -> LivePeer:

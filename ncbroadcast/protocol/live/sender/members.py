@@ -1,7 +1,6 @@
 """Who is listening to a live stream, and whom repairs are made for."""
 
 from collections.abc import Callable, Iterator
-from statistics import median_high, median_low
 
 from ncbroadcast import limits
 from ncbroadcast.events import Peer
@@ -9,6 +8,7 @@ from ncbroadcast.protocol.live.sender.member import LiveMember
 from ncbroadcast.protocol.live.sender.repair_count import LossModel
 from ncbroadcast.protocol.live.sender.timing import Timing
 from ncbroadcast.protocol.machine import Outbox
+from ncbroadcast.protocol.medians import median_high, median_low
 from ncbroadcast.protocol.session.destinations import Destinations
 from ncbroadcast.protocol.session.parties import PartyTable
 

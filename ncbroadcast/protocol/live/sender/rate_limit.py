@@ -1,11 +1,11 @@
 """Keeps a live stream from flooding a link that cannot carry it, or cannot take its repairs in bursts."""
 
 import math
-from statistics import median_high, median_low
 
-from ncbroadcast.protocol.congestion.interface import Trace
 from ncbroadcast.protocol.live.sender.member import LinkSample, LiveMember
 from ncbroadcast.protocol.live.sender.members import FAILING
+from ncbroadcast.protocol.machine import Trace
+from ncbroadcast.protocol.medians import median_high, median_low
 
 _TRIAL_SHARE = 0.8  # of what arrived: surely below the capacity, so that a queue drains too
 _CONGESTED = 0.9  # a capacity below this share of what was offered is congestion, and not chance
@@ -13,6 +13,7 @@ _RUNAWAY_DELIVERY = 0.3  # with less, our repairs may be causing the loss that t
 _KEPT_SHARE = 0.9  # of the capacity found: as far below it as the cap will next grow above
 _GROWTH_STEP = 0.005  # growth quickens by this for each sample, so that a recovered link is soon found
 _FIRST_GROWTH = 0.1  # bursts overflow a link that is far from full, so the first capacity may be far too low
+_BUSY_LAG = 0.03  # of the budget: a host that leaves datagrams unread for longer is short of CPU
 _MIN_CAP = 8_000  # bytes a second
 _FIRST_REST, _LONGEST_REST = 5.0, 300.0  # after a trial that found no congestion
 
@@ -39,15 +40,20 @@ class LiveRateLimit:
         self._failures = 0  # samples in a row that looked congested
         self._rest, self._rest_until = _FIRST_REST, now
 
-    def update(self, members: list[LiveMember], offered_bytes: int, now: float) -> None:
-        """`offered_bytes` is all that has been sent so far, or that the socket did not take in time."""
+    def update(self, members: list[LiveMember], offered_bytes: int, own_lag: float, now: float) -> None:
+        """`offered_bytes` is all that has been sent so far, or that the socket did not take in time.
+
+        `own_lag` is how long datagrams wait in this host's socket.
+        """
         samples = [sample for member in members if (sample := member.sample(self._since))]
         if not members:
             self._lift()
         if not samples or 2 * len(samples) < len(members):
             return
-        delivery, rate, missed, queue = zip(*samples, strict=True)
-        typical = LinkSample(median_high(delivery), median_high(rate), median_low(missed), median_low(queue))
+        delivery, rate, *troubles = zip(*samples, strict=True)
+        typical = LinkSample(median_high(delivery), median_high(rate), *map(median_low, troubles))
+        if max(typical.lag, own_lag) > self._latency * _BUSY_LAG and typical.queue < self._latency / 2:
+            typical = typical._replace(missed=0.0)  # busy hosts explain them, and a cap would only add more
         offered = (offered_bytes - self._offered_since) / (now - self._since)
         self._since, self._offered_since = now, offered_bytes
         if self._trial:

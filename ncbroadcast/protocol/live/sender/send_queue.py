@@ -1,10 +1,15 @@
 """A live stream's data at the sender: from datagrams to blocks, and from blocks to the wire."""
 
 import math
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
 
 from ncbroadcast import limits
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import run_mask
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.live.sender.block import LiveBlock
 from ncbroadcast.protocol.live.sender.members import LiveMembers
@@ -12,13 +17,22 @@ from ncbroadcast.protocol.live.sender.timing import Timing
 from ncbroadcast.protocol.settings import LiveSettings
 from ncbroadcast.wire import pieces
 from ncbroadcast.wire.datagrams import overhead
-from ncbroadcast.wire.messages import Data, Message
+from ncbroadcast.wire.messages import Data, Message, Sources
 
 _FIRST_PIECE = pieces.WRAP - 1000  # so that every stream shows at once that the wrap is handled
 _BURST_PACKETS = 64
 _CATCH_UP = 0.003  # seconds that the pacer makes up for after a late wake-up
 _QUEUED_SHARE = 0.5  # of the budget: a datagram that would wait longer for the pacer is shed
 _PACKET_OVERHEAD = FRAMING_BYTES + overhead(1, sealed=False)
+
+
+class _Unsent(NamedTuple):
+    """Consecutive packets of one block, whose datagrams came together."""
+
+    block: LiveBlock
+    first: int
+    packets: Batch
+    came_at: float
 
 
 class SendQueue:
@@ -35,7 +49,7 @@ class SendQueue:
         self.blocks: dict[int, LiveBlock] = {}  # closed, by their numbers on the wire
         self._settings, self._members, self._timing = settings, members, timing
         self._filling: LiveBlock | None = None
-        self._unsent: deque[tuple[LiveBlock, int, float]] = deque()  # each packet's index, and when it came
+        self._unsent: deque[_Unsent] = deque()
         self._unsent_bytes = 0
         self._ready_at = now
 
@@ -46,21 +60,22 @@ class SendQueue:
     def limit_rate(self, rate: float) -> None:
         self.rate = rate
 
-    def add(self, datagram: bytes, came_at: float, now: float) -> None:
-        self.datagrams += 1
-        wait = now - came_at + self._unsent_bytes / self.rate
-        if wait > _QUEUED_SHARE * self._settings.latency or self._unsent_bytes > limits.MAX_LIVE_BYTES / 4:
-            self.shed += 1
-            return
-        self.bytes += len(datagram)
+    def add(self, datagrams: Batch, came_at: float, now: float) -> None:
+        self.datagrams += len(datagrams)
+        taken = datagrams[: self._room_for(datagrams, now - came_at)]
+        self.shed += len(datagrams) - len(taken)
+        self.bytes += taken.nbytes
         size = min(self._settings.packet_size, self._members.packet_size)
-        for packet in pieces.cut(datagram, pieces.stamp_of(came_at), size):
+        packets = pieces.cut(taken, pieces.stamp_of(came_at), size)
+        self._unsent_bytes += packets.nbytes + len(packets) * _PACKET_OVERHEAD
+        while packets:
             block = self._filling = self._filling or LiveBlock(self.next_piece, came_at)
-            self._unsent.append((block, len(block.packets), came_at))
-            self._unsent_bytes += len(packet) + _PACKET_OVERHEAD
-            block.append(packet, came_at)
-            self.next_piece += 1
-            if len(block.packets) == self._settings.block_packets:
+            room = self._settings.block_packets - block.packets
+            run, packets = packets[:room], packets[room:]
+            self._unsent.append(_Unsent(block, block.packets, run, came_at))
+            block.append(run, came_at)
+            self.next_piece += len(run)
+            if len(run) == room:
                 self.close_block()
 
     def close_block(self) -> None:
@@ -73,8 +88,8 @@ class SendQueue:
         if self._filling and now >= self._filling.opened_at + self._timing.fill:
             self.close_block()
         stale = now - self._settings.latency
-        while self._unsent and self._unsent[0][2] < stale:
-            self.expired_bytes += self._pop_unsent().packet_size + _PACKET_OVERHEAD
+        while self._unsent and self._unsent[0].came_at < stale:
+            self.expired_bytes += _wire_size(self._pop_unsent(limits.MAX_LIVE_PACKETS))
         for number, block in list(self.blocks.items()):
             if now >= block.due and self._is_sent(block):
                 block.plan_round(self._timing, now)
@@ -94,12 +109,13 @@ class SendQueue:
         budget = _BURST_PACKETS
         due = self._unsent and now >= self._new_at
         while due and self._unsent and budget and now >= self._ready_at:
-            budget -= 1
-            yield self._paced(self._pop_unsent(), now)
+            sources = self._pop_unsent(self._allowance(budget, now))
+            budget -= sources.length
+            yield self._paced(sources, now)
         for block in self.blocks.values():
             while block.sending and budget and now >= self._ready_at:
-                repairs = block.take(budget if self.rate == math.inf else 1)
-                budget -= len(repairs.parts)
+                repairs = block.take(self._allowance(budget, now))
+                budget -= repairs.length
                 yield self._paced(repairs, now)
             if block.must_ask and not block.sending:
                 yield from block.ask(self._timing, now)
@@ -107,20 +123,47 @@ class SendQueue:
     @property
     def _new_at(self) -> float:
         """When the oldest unsent packet may leave."""
-        block, _, came_at = self._unsent[0]
+        block, _, _, came_at = self._unsent[0]
         return max(self._ready_at, came_at + (self._timing.gather if block is self._filling else 0))
 
     def _is_sent(self, block: LiveBlock) -> bool:
-        return not self._unsent or self._unsent[0][0].first > block.first
+        return not self._unsent or self._unsent[0].block.first > block.first
 
-    def _pop_unsent(self) -> Data:
-        block, index, _ = self._unsent.popleft()
-        packet = block.packets[index]
-        self._unsent_bytes -= len(packet) + _PACKET_OVERHEAD
-        return Data(block.first % pieces.WRAP, limits.MAX_LIVE_PACKETS, len(packet), [(index, packet)])
+    def _room_for(self, datagrams: Batch, waited: float) -> int:
+        """How many of the first datagrams to take. One that was merely read late may still arrive in time."""
+        latency = self._settings.latency
+        if waited > latency:
+            return 0
+        by_pacer = math.inf if self.rate == math.inf else (_QUEUED_SHARE * latency - waited) * self.rate
+        room = min(by_pacer, limits.MAX_LIVE_BYTES / 4) - self._unsent_bytes
+        if datagrams.nbytes + len(datagrams) * _PACKET_OVERHEAD <= room:
+            return len(datagrams)
+        sizes = map((pieces.HEAD_BYTES + _PACKET_OVERHEAD).__add__, datagrams.sizes)
+        return min(len(datagrams), bisect_right(list(accumulate(sizes, initial=0)), room))
+
+    def _allowance(self, budget: int, now: float) -> int:
+        """The packets that may leave now: one, and any for which the pacer was woken late."""
+        behind = now - self._ready_at
+        if self.rate == math.inf:
+            return budget
+        overdue = behind * self.rate / (self._settings.packet_size + _PACKET_OVERHEAD)
+        return min(budget, 1 + int(overdue)) if behind < _CATCH_UP else 1
+
+    def _pop_unsent(self, most: int) -> Data:
+        block, first, packets, came_at = self._unsent.popleft()
+        if len(packets) > most:
+            self._unsent.appendleft(_Unsent(block, first + most, packets[most:], came_at))
+            packets = packets[:most]
+        sources = Sources(run_mask(first, len(packets)), packets)
+        data = Data(block.first % pieces.WRAP, limits.MAX_LIVE_PACKETS, max(packets.sizes), [sources])
+        self._unsent_bytes -= _wire_size(data)
+        return data
 
     def _paced(self, data: Data, now: float) -> Data:
-        size = len(data.parts) * (data.packet_size + _PACKET_OVERHEAD)
         behind = now - self._ready_at  # a long while means that there was nothing to send
-        self._ready_at = (self._ready_at if behind < _CATCH_UP else now) + size / self.rate
+        self._ready_at = (self._ready_at if behind < _CATCH_UP else now) + _wire_size(data) / self.rate
         return data
+
+
+def _wire_size(data: Data) -> int:
+    return sum([part.payloads.nbytes + len(part.payloads) * _PACKET_OVERHEAD for part in data.parts])

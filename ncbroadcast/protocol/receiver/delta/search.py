@@ -5,6 +5,8 @@ from itertools import groupby, zip_longest
 from typing import NamedTuple
 
 from ncbroadcast.basis_files import BasisFile
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import run_mask
 from ncbroadcast.protocol.receiver.delta.draft import Draft
 from ncbroadcast.protocol.receiver.delta.part import Lead, Part
 from ncbroadcast.protocol.receiver.delta.survey import Survey
@@ -12,7 +14,7 @@ from ncbroadcast.ranges import Ranges
 from ncbroadcast.wire.block.blocks import Layout
 from ncbroadcast.wire.block.digest import digest_of
 from ncbroadcast.wire.block.sketch import Sketch
-from ncbroadcast.wire.messages import Data
+from ncbroadcast.wire.messages import Data, Mixes, Sources
 
 # The share of a part that must be missing for a survey, and for more of one that has been of use.
 _WORTH_A_SURVEY = 1 / 8
@@ -33,10 +35,12 @@ class Found(NamedTuple):
 
     def as_packets(self, number: int, shape: Layout) -> Data:
         size = shape.packet_size
-        view = memoryview(self.data)
+        rows = Batch.rows(self.data, size)
         runs = ((-(-start // size), stop // size) for start, stop in self.right)
-        parts = ((first, view[first * size : stop * size]) for first, stop in runs if stop > first)
-        return Data(number, shape.packets_for(len(view)), size, list(parts))
+        parts: list[Sources | Mixes] = [
+            Sources(run_mask(first, stop - first), rows[first:stop]) for first, stop in runs if stop > first
+        ]
+        return Data(number, shape.packets_for(len(self.data)), size, parts)
 
 
 class Search:

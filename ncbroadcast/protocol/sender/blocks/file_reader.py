@@ -101,15 +101,20 @@ class FileBlockReader(BlockReader):
 
     def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None:
         index = wanted.position
-        work = partial(self._read, wanted, compress, known_zeros=index in self.zeros)
-        self._submit(work, partial(self._take, index, then))
+        read = partial(self._read, index, known_zeros=index in self.zeros)
+        self._submit(read, partial(self._take, index, then), after=partial(self._finish, wanted, compress))
 
-    def _read(self, wanted: BlockId, compress: bool, *, known_zeros: bool) -> tuple[LoadedBlock, bytes, bool]:
-        """Gives the block, the digest of its data, and whether that is all zeros."""
-        offset, length = self.layout.span(index := wanted.position)
+    def _read(self, index: int, *, known_zeros: bool) -> bytearray:
+        offset, length = self.layout.span(index)
         block = self._blank(length)
-        if not known_zeros:
-            self._source.read(offset, memoryview(block)[:length])
+        if known_zeros:
+            return bytearray(len(block))
+        self._source.read(offset, memoryview(block)[:length])
+        return block
+
+    def _finish(self, wanted: BlockId, compress: bool, block: bytearray) -> tuple[LoadedBlock, bytes, bool]:
+        """On any core. Gives the block, the digest of its data, and whether that is all zeros."""
+        length = self.layout.span(index := wanted.position)[1]
         zeros = block.startswith(memoryview(self._blank_data)[:length])
         digest = blocks.finish(block, index, length, digest_of_zeros(index, length) if zeros else None)
         if wanted.is_data:
@@ -139,8 +144,11 @@ class FileBlockReader(BlockReader):
     def _reread(self, doubtful: Iterator[int], all_read: bool) -> None:
         """One block after another. `_take` fails the transfer if one has changed."""
         if (index := next((each for each in doubtful if each in self._hashed), None)) is not None:
-            work = partial(self._read, BlockId(index), compress=False, known_zeros=False)
-            self._submit(work, partial(self._take, index, lambda loaded: self._reread(doubtful, all_read)))
+            self._submit(
+                partial(self._read, index, known_zeros=False),
+                partial(self._take, index, lambda loaded: self._reread(doubtful, all_read)),
+                after=partial(self._finish, BlockId(index), False),
+            )
             return
         self._checking, self.checked = False, True
         if all_read:

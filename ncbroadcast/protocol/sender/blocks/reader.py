@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ncbroadcast import limits
 from ncbroadcast.errors import TransferError
+from ncbroadcast.field import active_kernel
 from ncbroadcast.protocol.machine import Job, Outbox
 from ncbroadcast.protocol.sender.blocks.compression import AdaptiveCompressor
 from ncbroadcast.protocol.sender.blocks.demand import Demand
@@ -105,7 +106,10 @@ class BlockReader(ABC):
         return blocks.stated_digest(self._manifest[index]) if index < len(self._manifest) else b""
 
     def _blank(self, data_bytes: int) -> bytearray:
-        return bytearray(self.layout.packets_for(data_bytes) * self.layout.packet_size)
+        """A block with its padding. The place of its data may hold anything."""
+        block = active_kernel().blank(self.layout.packets_for(data_bytes) * self.layout.packet_size)
+        block[data_bytes:] = bytes(len(block) - data_bytes)
+        return block
 
     def _block_of(self, name: BlockId, data: bytes) -> bytearray:
         return blocks.build(data, digest_of(name.pack(), data), self.layout.packet_size)
@@ -121,13 +125,15 @@ class BlockReader(ABC):
     def _fold(self, block: bytearray) -> None:
         self._fingerprint = blocks.fold(self._fingerprint, blocks.stated_digest(block))
 
-    def _submit(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
+    def _submit(
+        self, work: Callable[[], Any], done: Callable[[Any], None], after: Callable[[Any], Any] | None = None
+    ) -> None:
         def count_and_finish(result: Any) -> None:
             self._jobs_done += 1
             done(result)
 
         self._jobs_begun += 1
-        self._outbox.submit(Job(work, count_and_finish, self._fail))
+        self._outbox.submit(Job(work, count_and_finish, self._fail, after=after))
 
     def _fail(self, error: TransferError) -> None:
         self.failure = self.failure or error

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.blocks.demand import Demand
 from ncbroadcast.protocol.sender.blocks.reader import BlockReader, LoadedBlock
 from ncbroadcast.protocol.sender.repair.open_block import OpenBlock
@@ -17,7 +18,7 @@ from ncbroadcast.wire.block.widths import NARROW_SET_BYTES, widths_of
 from ncbroadcast.wire.messages import Data
 
 _READ_AHEAD_BYTES = 3 << 20  # loaded and hashed before the link needs it
-_MOST_LOADING = 3  # enough to keep a thread busy, and few enough that the choice to compress is fresh
+_SPARE_LOADING = 2  # enough to keep the threads busy, and few enough that the choice to compress is fresh
 _COMPRESSED_READ_AHEAD = 4  # times as much, to even out blocks that are slow and quick to compress
 
 
@@ -35,12 +36,14 @@ class Schedule:
         demand: Demand,
         settings: SenderSettings,
         on_opened: Callable[[BlockId], None],
+        outbox: Outbox,
     ) -> None:
         self.open: dict[BlockId, OpenBlock] = {}  # by the id under which each is asked for
         self.systematic_packets = self.coded_packets = 0
         self.patch_packets = 0  # what the neediest receiver lacked of each block that was patched
         self.saved_bytes = 0  # by compression
         self._reader, self._demand, self._on_opened = reader, demand, on_opened
+        self._outbox = outbox
         layout = self._layout = reader.layout
         self._widths, self._compressor = widths_of(layout), reader.compressor
         scheme = settings.scheme
@@ -48,7 +51,9 @@ class Schedule:
         self._narrow_scheme = ShortHeaders(scheme, NARROW_SET_BYTES)
         self._proactive = ProactiveRepair() if settings.proactive_repair else None
         self._upcoming: dict[BlockId, LoadedBlock | None] = {}  # in order; None while it loads
-        self._read_ahead = max(2, min(layout.window // 2, _READ_AHEAD_BYTES // layout.capacity))
+        self._most_loading = settings.threads + _SPARE_LOADING
+        ahead = max(settings.threads + 1, _READ_AHEAD_BYTES // layout.capacity)
+        self._read_ahead = max(2, min(layout.window // 2, ahead))
         self._patches: set[OpenBlock] = set()
         self._first_unchosen = 0  # no block from here on has been chosen yet
         self._opened_at = 0.0
@@ -75,7 +80,7 @@ class Schedule:
 
     def ready_at(self) -> float:
         """The earliest time that `take` has something to give."""
-        return min((block.paused_until for block in self.open.values() if block.sending), default=math.inf)
+        return min((block.paused_until for block in self.open.values() if block.ready), default=math.inf)
 
     def is_served(self, member: Member) -> bool:
         return any(member in block.audience for block in self.open.values())
@@ -100,7 +105,7 @@ class Schedule:
 
     def take(self, budget: int, now: float) -> Data | None:
         """The next packets, at most `budget` of them."""
-        ready = [block for block in self.open.values() if block.sending and block.paused_until <= now]
+        ready = [block for block in self.open.values() if block.ready and block.paused_until <= now]
         if not ready:
             if self.keeps_link_busy:
                 self._compressor.handle_link_waiting()
@@ -145,7 +150,7 @@ class Schedule:
             self._reader.fetch(wanted, partial(self._upcoming.__setitem__, wanted), compress=compress)
 
     def _may_read_ahead(self) -> bool:
-        if sum(each is None for each in self._upcoming.values()) >= _MOST_LOADING:
+        if sum(each is None for each in self._upcoming.values()) >= self._most_loading:
             return False
         if len(self._upcoming) < self._read_ahead:
             return True
@@ -205,7 +210,9 @@ class Schedule:
         if not audience:
             return
         scheme, data = self._narrow_scheme if needs.width else self._scheme, blocks.repad(loaded.block, size)
-        block = self.open[wanted] = OpenBlock(sent_as, data, size, audience, scheme, self._proactive)
+        block = self.open[wanted] = OpenBlock(
+            sent_as, data, size, audience, scheme, self._proactive, self._outbox
+        )
         self._on_opened(wanted)
         if needs.patch and loaded.form is Form.PLAIN:
             self._patches.add(block)

@@ -39,9 +39,8 @@ class StreamBlockReader(BlockReader):
 
     def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None:
         if compress:  # in a lane of its own, since reads may wait for the producer
-            self._outbox.submit(
-                Job(partial(self._load, self._held[wanted.position], compress), then, self._fail, b"pack")
-            )
+            load = partial(self._load, self._held[wanted.position], compress)
+            self._outbox.submit(Job.parallel(load, then, b"pack"))
         else:
             then(LoadedBlock(self._held[wanted.position]))
 
@@ -55,7 +54,8 @@ class StreamBlockReader(BlockReader):
         length = self._source.read(offset, memoryview(block)[: self.layout.capacity])
         if length:
             if length < self.layout.capacity:
-                block = block[: self.layout.packets_for(length) * self.layout.packet_size]
+                whole, block = block, self._blank(length)
+                block[:length] = memoryview(whole)[:length]
             blocks.finish(block, index, length)
         return block, length
 

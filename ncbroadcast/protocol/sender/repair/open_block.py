@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from functools import reduce
 from operator import and_
 
-from ncbroadcast.coding import Encoder, Mix, Plan, Scheme
+from ncbroadcast.batch import Batch
+from ncbroadcast.bit_sets import run_mask, runs_of
+from ncbroadcast.coding import Mix, Plan, Scheme
+from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.sender.repair.proactive import ProactiveRepair
+from ncbroadcast.protocol.sender.repair.repairs import Repairs
 from ncbroadcast.protocol.sender.roster.member import Member
-from ncbroadcast.protocol.session.mix_queue import MixQueue
 from ncbroadcast.wire.block.ids import BlockId
-from ncbroadcast.wire.messages import Coded, Data, Run
+from ncbroadcast.wire.messages import Data, Part, Sources
 
 _WORTH_A_ROUND = 32  # packets: fewer are not sent uncoded in a round of their own
 _FUTILE_PACKETS = 100  # this many in a row that help nobody are being dropped, and were not just unlucky
@@ -27,6 +30,7 @@ class OpenBlock:
         audience: set[Member],
         scheme: Scheme,
         proactive: ProactiveRepair | None,
+        outbox: Outbox,
     ) -> None:
         self.id, self.audience = block, audience
         self.packets = len(data) // packet_size
@@ -35,25 +39,29 @@ class OpenBlock:
         self.rounds = 0
         self.first_need = 0  # the most that anyone lacked when first asked
         self.paused_until = 0.0
-        self._data, self._packet_size = memoryview(data), packet_size
+        self._rows, self._packet_size = Batch.rows(data, packet_size), packet_size
         self._scheme, self._proactive = scheme, proactive
-        self._encoder = Encoder(data, packet_size)
         self._everything = (1 << self.packets) - 1
         self._plan: Plan | None = None
         self._uncoded = 0  # the packets to send as they are
-        self._mixes = MixQueue(first_seed=1)
+        self._repairs = Repairs(data, packet_size, outbox)
         self._unreached: list[Member] = []  # they answer its polls, and yet get none of its packets
         self._last_needed = self._futile_packets = 0
         self._pause = _FIRST_PAUSE
 
     @property
     def sending(self) -> bool:
-        return bool(self._uncoded or self._mixes.packets)
+        return bool(self._uncoded or self._repairs.packets)
+
+    @property
+    def ready(self) -> bool:
+        """Whether the next packets that it is sending have been made."""
+        return bool(self._uncoded) or self._repairs.ready
 
     @property
     def unsent(self) -> int:
         """Packets left in this round."""
-        return self._uncoded.bit_count() + self._mixes.packets
+        return self._uncoded.bit_count() + self._repairs.packets
 
     @property
     def dormant(self) -> bool:
@@ -101,39 +109,25 @@ class OpenBlock:
         if self._proactive:
             rlnc = Mix(self._everything, max(map(int.bit_count, wants)))
             mixes = self._proactive.pad(mixes, rlnc, min(member.path.loss.expected for member in needs))
-        self._mixes.extend(mixes)
+        self._repairs.extend(mixes)
 
     def take(self, budget: int) -> Data:
         """The next packets, at most `budget` of them."""
-        parts = self._take_uncoded(budget) if self._uncoded else self._take_mixes(budget)
+        parts = self._take_uncoded(budget) if self._uncoded else self._repairs.take(budget)
         self.systematic &= bool(self._uncoded)
         data = Data(self.id.pack(), self.packets, self._packet_size, parts)
         self._futile_packets += data.length
         return data
 
-    def _take_uncoded(self, budget: int) -> list[Run | Coded]:
-        runs: list[Run | Coded] = []
-        while budget and self._uncoded:
-            first = (self._uncoded & -self._uncoded).bit_length() - 1
-            rest = self._uncoded >> first
-            length = min(budget, (~rest & rest + 1).bit_length() - 1)
-            self._uncoded = rest >> length << first + length
-            runs.append(self._run(first, length))
-            budget -= length
-        return runs
-
-    def _take_mixes(self, budget: int) -> list[Run | Coded]:
-        recipes = self._mixes.take(budget)
-        payloads = iter(self._encoder.encode_each([each for each in recipes if each[0].bit_count() > 1]))
-        return [
-            (members, seed, next(payloads))
-            if members.bit_count() > 1
-            else self._run(members.bit_length() - 1, 1)
-            for members, seed in recipes
-        ]
-
-    def _run(self, first: int, length: int) -> Run:
-        return first, self._data[first * self._packet_size : (first + length) * self._packet_size]
+    def _take_uncoded(self, budget: int) -> list[Part]:
+        parts: list[Part] = []
+        for first, length in runs_of(self._uncoded):
+            length = min(length, budget)
+            parts.append(Sources(run := run_mask(first, length), self._rows[first : first + length]))
+            self._uncoded ^= run
+            if not (budget := budget - length):
+                break
+        return parts
 
     def _pause_if_futile(self, wants: list[int], members: Iterable[Member], now: float) -> None:
         needed = sum(want.bit_count() for want in wants)

@@ -7,9 +7,9 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from statistics import median_low
 
 from ncbroadcast.protocol.congestion.path import Path
+from ncbroadcast.protocol.medians import median_low
 from ncbroadcast.protocol.sender.paced_transmitter import PacedTransmitter
 from ncbroadcast.protocol.sender.repair.open_block import OpenBlock
 from ncbroadcast.protocol.sender.roster.member import Member

@@ -1,8 +1,8 @@
 """Finds the receivers that are so far behind the rest that they are better caught up afterwards."""
 
 from collections.abc import Collection
-from statistics import median_high, median_low
 
+from ncbroadcast.protocol.medians import median_high, median_low
 from ncbroadcast.protocol.sender.roster import guests
 from ncbroadcast.protocol.sender.roster.member import Member
 from ncbroadcast.protocol.transfer_mode import TransferMode

@@ -26,7 +26,7 @@ static uint32_t (*crc_update)(uint32_t, const uint8_t *, size_t) = crc_by_tables
 #if defined(__x86_64__) && defined(__GNUC__)
 #include <immintrin.h>
 
-static __m128i crc_skip_one, crc_skip_four; /* multipliers that move a lane 1 and 4 lanes on */
+static __m128i crc_skip_one, crc_skip_four, crc_skip_eight; /* multipliers that move a lane so many lanes on */
 
 static long long crc_power_of_x(int exponent)
 {
@@ -67,6 +67,34 @@ __attribute__((target("avx2,vpclmulqdq"))) static void crc_fold_in_pairs(__m128i
         _mm256_storeu_si256((__m256i *)lanes + i, pairs[i]);
 }
 
+__attribute__((target("avx512f,vpclmulqdq"))) static inline __m512i crc_fold_wide(__m512i lanes, __m128i by, __m512i onto)
+{
+    __m512i each = _mm512_broadcast_i32x4(by);
+    return _mm512_ternarylogic_epi64(_mm512_clmulepi64_epi128(lanes, each, 0x00),
+                                     _mm512_clmulepi64_epi128(lanes, each, 0x11), onto, 0x96);
+}
+
+/* Even and odd rounds are folded apart, so that neither waits for the other's multiplication. */
+__attribute__((target("avx512f,vpclmulqdq"))) static void crc_fold_at_once(__m128i lanes[4], const uint8_t *data,
+                                                                           size_t rounds)
+{
+    __m512i even = _mm512_inserti64x4(_mm512_castsi256_si512(_mm256_set_m128i(lanes[1], lanes[0])),
+                                      _mm256_set_m128i(lanes[3], lanes[2]), 1);
+    if (rounds && rounds % 2 == 0) {
+        even = crc_fold_wide(even, crc_skip_four, _mm512_loadu_si512(data));
+        data += 64, rounds--;
+    }
+    if (rounds) {
+        __m512i odd = _mm512_loadu_si512(data);
+        for (data += 64; rounds > 1; data += 128, rounds -= 2) {
+            even = crc_fold_wide(even, crc_skip_eight, _mm512_loadu_si512(data));
+            odd = crc_fold_wide(odd, crc_skip_eight, _mm512_loadu_si512(data + 64));
+        }
+        even = crc_fold_wide(even, crc_skip_four, odd);
+    }
+    _mm512_storeu_si512(lanes, even);
+}
+
 static FoldFour *crc_fold_four = crc_fold_singly;
 
 /* Folds the data down to 16 bytes with the same remainder, and leaves the rest to the tables. */
@@ -90,10 +118,11 @@ static void crc_pick_fastest(void)
 {
     crc_skip_one = _mm_set_epi64x(crc_power_of_x(128 - 32), crc_power_of_x(128 + 32));
     crc_skip_four = _mm_set_epi64x(crc_power_of_x(512 - 32), crc_power_of_x(512 + 32));
+    crc_skip_eight = _mm_set_epi64x(crc_power_of_x(1024 - 32), crc_power_of_x(1024 + 32));
     if (__builtin_cpu_supports("pclmul"))
         crc_update = crc_by_folding;
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("vpclmulqdq"))
-        crc_fold_four = crc_fold_in_pairs;
+        crc_fold_four = __builtin_cpu_supports("avx512f") ? crc_fold_at_once : crc_fold_in_pairs;
 }
 #else
 static void crc_pick_fastest(void) {}
@@ -112,4 +141,8 @@ static void crc_setup(void)
     crc_pick_fastest();
 }
 
-static uint32_t crc32_of(const uint8_t *data, size_t size) { return ~crc_update(~0u, data, size); }
+/* Of a head and a body, which need not be neighbours. */
+static uint32_t crc32_of(const uint8_t *head, size_t head_size, const uint8_t *body, size_t body_size)
+{
+    return ~crc_update(crc_update(~0u, head, head_size), body, body_size);
+}
