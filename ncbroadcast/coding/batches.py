@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import compress
 
 from ncbroadcast.batch import Batch
-from ncbroadcast.bit_sets import flags_of
+from ncbroadcast.bit_sets import flags_of, run_mask
 from ncbroadcast.coding.bits import indices
 from ncbroadcast.coding.equations import EquationSystem
 from ncbroadcast.field import active_kernel
@@ -95,6 +95,12 @@ class BatchDecoder:
         if self._deferred & packets:
             self._compute_deferred()
         return subset(Batch.rows(self._block, self._packet_size), self._whole_block, packets)
+
+    def run_of_payloads(self, first: int, count: int) -> Batch:
+        """As `payloads`, for consecutive packets."""
+        if self._deferred & run_mask(first, count):
+            self._compute_deferred()
+        return Batch.rows(self._block, self._packet_size)[first : first + count]
 
     def block(self) -> bytearray:
         """The whole block, which must be complete. This is the decoder's own buffer, not a copy.

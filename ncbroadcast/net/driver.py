@@ -127,6 +127,7 @@ class Driver:
             self._routes.clear()
         for batch in batches:
             self._routes[batch.source] = self._endpoints[endpoint]
+            self._machine.handle_lag(max(0.0, batch.first_waited - coalescer.allowed()))
             handler(batch, now)
         delay = coalescer.next_read([each.datagrams for each in batches], more, now)
         if delay is not None:

@@ -16,7 +16,7 @@ class ReadCoalescer:
 
     def __init__(self, buffer_bytes: int, allowed: Callable[[], float]) -> None:
         """`allowed` gives the longest that datagrams may wait."""
-        self._allowed = allowed
+        self.allowed = allowed
         self._room = buffer_bytes * _BUFFER_SHARE
         self._read_at = 0.0
         self._charged = 0
@@ -25,7 +25,7 @@ class ReadCoalescer:
     def next_read(self, batches: list[Batch], more: bool, now: float) -> float | None:
         """Seconds until the next read, given what this one got. None: read when the socket is readable."""
         self._charged += sum([len(each) * _charge(max(each.sizes[:3], default=0)) for each in batches])
-        delay, longest = 0.0, self._allowed()
+        delay, longest = 0.0, self.allowed()
         # With datagrams further apart, a timer would only add wake-ups that find nothing.
         busy = more or (self._charged > 0 and now - self._read_at < _BUSY_GAPS * longest)
         if not more:

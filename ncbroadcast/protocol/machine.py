@@ -152,6 +152,9 @@ class Machine(ABC):
         """How long datagrams may be left unread without holding up the other side."""
         return 0.0
 
+    def handle_lag(self, seconds: float) -> None:  # noqa: B027
+        """The first of the next datagrams has waited this long in its socket, beyond any `read_delay`."""
+
     def handle_sent(self, backlog: int, now: float) -> None:  # noqa: B027
         """The socket has taken the last transmit, and `backlog` bytes have yet to leave this host."""
 

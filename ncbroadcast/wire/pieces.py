@@ -1,8 +1,6 @@
 """A live stream's packets. Each holds one piece of one datagram, and says how long it is and when it came."""
 
 import struct
-from array import array
-from typing import NamedTuple
 
 from ncbroadcast.batch import Batch
 from ncbroadcast.wire import native
@@ -12,22 +10,17 @@ _LENGTH = 0x3FFF
 HEAD_BYTES = _HEAD.size
 WRAP = 1 << 32  # of piece numbers, and of stamps
 
-# The bits of a piece's shape, which is 0 for a whole datagram.
+# The bits of a piece's shape, which is 0 for a whole datagram. A malformed one is shorter than it says.
 HAS_LATER, HAS_EARLIER, MALFORMED = 1, 2, 4
 _SHAPE_SHIFT = 14
 
 
-class Pieces(NamedTuple):
-    """A copy of some packets, and what they hold. A malformed packet is shorter than it says."""
-
-    packets: Batch
-    data: Batch
-    stamps: memoryview
-    shapes: bytes
-
-
 def stamp_of(time: float) -> int:
     return int(time * 1e6) % WRAP
+
+
+def stamp_in(packet: bytes) -> int:
+    return int.from_bytes(packet[2:HEAD_BYTES])
 
 
 def difference(number: int, other: int) -> int:
@@ -49,23 +42,16 @@ def cut(datagrams: Batch, stamp: int, packet_size: int) -> Batch:
     return Batch.of(packets)
 
 
-def parse(packets: Batch) -> Pieces:
-    """A decoded packet has padding, which is left out."""
+def parse(packets: Batch) -> tuple[Batch, bytes]:
+    """The data of each packet, without its padding, and the shape of each."""
     if native.frames:
-        copy, spans, stamps, shapes = native.frames.parse_pieces(packets)
-        return Pieces(Batch(*copy), Batch(copy[0], spans), memoryview(stamps).cast("I"), shapes)
+        spans, shapes = native.frames.parse_pieces(packets)
+        return Batch(packets.buffer, spans), shapes
     parsed = list(map(_parse_one, packets))
-    return Pieces(
-        Batch.of(list(packets)),
-        Batch.of(data for data, _, _ in parsed),
-        memoryview(array("I", (stamp for _, stamp, _ in parsed))),
-        bytes(shape for _, _, shape in parsed),
-    )
+    return Batch.of(data for data, _ in parsed), bytes(shape for _, shape in parsed)
 
 
-def _parse_one(packet: bytes) -> tuple[bytes, int, int]:
-    head, stamp = _HEAD.unpack_from(packet.ljust(HEAD_BYTES, b"\0"))
+def _parse_one(packet: bytes) -> tuple[bytes, int]:
+    head = int.from_bytes(packet[:2])
     stop = HEAD_BYTES + (head & _LENGTH)
-    return (
-        (packet[HEAD_BYTES:stop], stamp, head >> _SHAPE_SHIFT) if stop <= len(packet) else (b"", 0, MALFORMED)
-    )
+    return (packet[HEAD_BYTES:stop], head >> _SHAPE_SHIFT) if stop <= len(packet) else (b"", MALFORMED)

@@ -52,4 +52,4 @@ def attack(data: bytes) -> None:
     station.machine.finish()
     world.run(lambda: not station.machine, seconds=1, steps=100_000)
     if playing := viewer.machine._playing:
-        assert playing._decoders._size <= limits.MAX_LIVE_BYTES
+        assert playing._decoders._memory <= limits.MAX_LIVE_BYTES

@@ -8,15 +8,15 @@ import pytest
 from ncbroadcast.batch import Batch
 from ncbroadcast.coding import Mix
 from ncbroadcast.coding.batches import encode
-from ncbroadcast.protocol.live.receiver.decoding import LiveDecoders
+from ncbroadcast.protocol.live.receiver.stream import LiveStream
 from ncbroadcast.protocol.machine import Outbox
 from ncbroadcast.protocol.receiver.decoders import Decoders
 from ncbroadcast.protocol.sender.repair.repairs import Repairs
 from ncbroadcast.wire import header, pieces
 from ncbroadcast.wire.block.ids import BlockId
 from ncbroadcast.wire.crypto import sealing
-from ncbroadcast.wire.datagrams import Reader, Writer
-from ncbroadcast.wire.messages import Data, Sources
+from ncbroadcast.wire.datagrams import Packet, Reader, Writer
+from ncbroadcast.wire.messages import Data, Sources, Welcome
 from tests.support.tools import unavailable
 from tests.wire.support import packets_of
 from tests.wire.vectors import KEY, TRANSFER
@@ -59,8 +59,11 @@ def a_block_of_a_file(packets, key):
 def a_block_of_a_stream(packets, key):
     size = SIZE - pieces.HEAD_BYTES
     cut = pieces.cut(Batch.rows(random.Random(0).randbytes(packets * size), size), 0, SIZE)
-    (heard, *_), (repaired, *_) = LiveDecoders().feed(0, across_a_lossy_link(cut, key))
-    assert heard.bit_count() == repaired.bit_count() == packets // 2
+    output, welcome = [], Welcome(bytes(8), 0, 1.0, (0, 0), 0, "", "")
+    packet = Packet(TRANSFER, header.SENDER, 1, welcome)
+    stream = LiveStream(None, welcome, packet, output.append, 0.0, ordered=True)
+    stream.handle_data(across_a_lossy_link(cut, key), 0.0, 0.0)
+    assert sum(map(len, output)) == packets
 
 
 @pytest.mark.parametrize("key", [None, KEY], ids=["plain", "sealed"])

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from ncbroadcast import __version__
+from ncbroadcast import __version__, limits
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import LiveStats, Started
@@ -229,9 +229,7 @@ def test_memory_stays_flat_past_the_wrap_of_numbers_and_stamps():
     _, span = measure(world, 6)
     stream = viewer.machine._playing
     assert viewer.missed(*span) == 0 and stream.playout.cursor > pieces.WRAP
-    assert len(stream._decoders._blocks) <= 1 and not (
-        stream.playout._uncounted or stream.playout._held_bytes
-    )
+    assert len(stream._decoders._blocks) <= 1 and not (stream.playout._uncounted or stream.playout._spent)
     assert world.station.machine._send_queue.idle and len(world.station.machine._marks) < 5
 
 
@@ -296,10 +294,26 @@ def test_the_sender_knows_each_receivers_version():
 
 @pytest.mark.parametrize("starved", ["receivers", "sender", "sockets"])
 def test_hosts_that_are_short_of_cpu_are_not_taken_for_an_overloaded_link(starved):
-    world, viewers = on_air(4, loss=0.2, reads_per_second=120 if starved == "sockets" else math.inf)
-    for host in [world.station] if starved == "sender" else viewers:
-        for turn in range(50):
-            world.after(0.16 * turn + 0.01 * world.random.random(), lambda host=host: host.freeze(0.14))
+    phases = set()
+    world = Broadcast(trace=lambda time, decision: phases.add(decision["phase"]))
+    world, viewers = on_air(4, world, loss=0.2, reads_per_second=120 if starved == "sockets" else math.inf)
+    for host in {"sender": [world.station], "receivers": viewers, "sockets": []}[starved]:
+        for turn in range(40):
+            world.after(0.2 * turn + 0.01 * world.random.random(), lambda host=host: host.freeze(0.18))
     measure(world, 6, mbit=5 if starved == "sockets" else 2)
     assert min(viewer.missed() for viewer in viewers) > 0.05
-    assert world.station.seen(LiveStats)[-1].missed == 0 and not world.station.notices("overloaded")
+    assert world.station.seen(LiveStats)[-1].missed == 0 and phases == {"uncapped"}
+
+
+@pytest.mark.parametrize("unordered", [False, True])
+def test_a_receiver_that_is_short_of_memory_gives_up_the_oldest_gaps_and_repeats_nothing(
+    monkeypatch, unordered
+):
+    monkeypatch.setattr(limits, "MAX_LIVE_BYTES", 200_000)
+    world, (viewer,) = on_air(
+        1, Broadcast(latency=2.0, block_packets=16), loss=0.3, delay=0.3, settings={"unordered": unordered}
+    )
+    measure(world, 3)
+    assert len(set(viewer.numbers)) == len(viewer.numbers) > 0.6 * len(world.published)
+    assert unordered or viewer.numbers == sorted(viewer.numbers)
+    assert viewer.machine._playing._decoders._memory <= limits.MAX_LIVE_BYTES

@@ -139,6 +139,7 @@ class Host:
         for (source, multicast), batch in itertools.groupby(self._inbox, lambda each: each[1:3]):
             batch = list(batch)
             handle = machine.handle_datagrams if multicast else machine.handle_unicast
+            machine.handle_lag(now - batch[0][3])
             handle([datagram for each in batch for datagram in each[0]], source, batch[-1][3], now)
         self._inbox.clear()
         self._nap_until = now + max(

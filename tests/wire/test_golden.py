@@ -124,8 +124,12 @@ def test_the_manifest_with_sections():
 def test_the_pieces_of_a_live_stream():
     cut = pieces.cut(Batch.single(b"abcdefg"), 0x01020304, 9)
     assert [each.hex() for each in cut] == ["400301020304616263", "c00301020304646566", "80010102030467"]
-    _, data, stamps, shapes = pieces.parse(Batch.of([cut[2] + bytes(2), cut[0][:-1]]))
-    assert (data[0], stamps[0], list(shapes)) == (b"g", 0x01020304, [pieces.HAS_EARLIER, pieces.MALFORMED])
+    data, shapes = pieces.parse(Batch.of([cut[2] + bytes(2), cut[0][:-1]]))
+    assert (data[0], pieces.stamp_in(cut[2]), list(shapes)) == (
+        b"g",
+        0x01020304,
+        [pieces.HAS_EARLIER, pieces.MALFORMED],
+    )
 
 
 def test_a_signature_is_as_the_page_says():

@@ -19,7 +19,7 @@ static PyMethodDef methods[] = {
     {"open_run", open_run, METH_VARARGS, "Of the datagrams in a row from one party, the genuine ones, and how many."},
     {"merge", merge, METH_VARARGS, "The frames, with neighbouring data packets of a block as one tuple."},
     {"cut_pieces", cut_pieces, METH_VARARGS, "The packets for a live stream's datagrams."},
-    {"parse_pieces", parse_pieces, METH_VARARGS, "A copy of a live stream's packets, and their data, stamps and shapes."},
+    {"parse_pieces", parse_pieces, METH_VARARGS, "The spans of the data in a live stream's packets, and their shapes."},
     {NULL, NULL, 0, NULL},
 };
 

@@ -1,6 +1,7 @@
 /* A live stream's datagrams to packets and back, as in pieces.py. */
 
-enum { PIECE_HEAD = 6, HAS_EARLIER = 0x8000, HAS_LATER = 0x4000, PIECE_LENGTH = 0x3FFF, MALFORMED = 4 };
+enum { PIECE_HEAD = 6, HAS_EARLIER = 0x8000, HAS_LATER = 0x4000, PIECE_LENGTH = 0x3FFF };
+enum { SHAPE_SHIFT = 14, MALFORMED = 4 };
 
 static PyObject *cut_batch(const Batch *datagrams, uint32_t stamp, size_t room)
 {
@@ -36,34 +37,19 @@ static PyObject *cut_pieces(PyObject *module, PyObject *args)
     return result;
 }
 
-/* The length of a packet's data, or -1 if it is shorter than it says. */
-static int length_of_piece(const Batch *packets, size_t i)
-{
-    size_t size = packets->spans[i].size;
-    int length = size < PIECE_HEAD ? 0 : (int)read_number(item_of(packets, i), 2) & PIECE_LENGTH;
-    return PIECE_HEAD + (size_t)length <= size ? length : -1;
-}
-
 static PyObject *parse_batch(const Batch *packets)
 {
-    uint32_t stamps[MAX_PACKETS];
     uint8_t shapes[MAX_PACKETS];
     Span data[MAX_PACKETS];
-    NewBatch out;
-    if (!start_batch(&out, packets->count, packets->bytes))
-        return NULL;
     for (size_t i = 0; i < packets->count; i++) {
-        const uint8_t *packet = item_of(packets, i);
-        int length = length_of_piece(packets, i);
-        shapes[i] = length < 0 ? MALFORMED : packet[0] >> 6;
-        stamps[i] = length < 0 ? 0 : (uint32_t)read_number(packet + 2, 4);
-        data[i] = length < 0 ? (Span){out.used, 0} : (Span){out.used + PIECE_HEAD, length};
-        memcpy(out.bytes + out.used, packet, packets->spans[i].size);
-        add_item(&out, packets->spans[i].size);
+        Span span = packets->spans[i];
+        uint32_t head = span.size < PIECE_HEAD ? 0 : read_number(item_of(packets, i), 2);
+        int whole = PIECE_HEAD + (head & PIECE_LENGTH) <= span.size;
+        shapes[i] = whole ? head >> SHAPE_SHIFT : MALFORMED;
+        data[i] = whole ? (Span){span.start + PIECE_HEAD, head & PIECE_LENGTH} : (Span){span.start, 0};
     }
     Py_ssize_t count = packets->count;
-    return Py_BuildValue("Ny#y#y#", finish_batch(&out), data, count * (Py_ssize_t)sizeof *data, stamps,
-                         count * (Py_ssize_t)sizeof *stamps, shapes, count);
+    return Py_BuildValue("y#y#", data, count * (Py_ssize_t)sizeof *data, shapes, count);
 }
 
 static PyObject *parse_pieces(PyObject *module, PyObject *args)

@@ -1,5 +1,6 @@
 """Puts together the datagrams that did not fit one packet."""
 
+from ncbroadcast import limits
 from ncbroadcast.wire.pieces import HAS_EARLIER, HAS_LATER
 
 _BOOKKEEPING = 200  # bytes for each piece that is held
@@ -10,19 +11,19 @@ class Fragments:
     """Holds pieces, by their numbers, until their datagram is whole."""
 
     def __init__(self) -> None:
-        self.held_bytes = 0
+        self._held_bytes = 0
         self._pieces: dict[int, tuple[bytes, int]] = {}  # the data and the shape of each
 
-    def add(self, number: int, data: bytes, shape: int) -> tuple[int, int, bytes] | None:
-        """Gives the span and the bytes of the piece's datagram, if that is now whole."""
-        if number in self._pieces:
+    def add(self, number: int, data: bytes, shape: int) -> tuple[int, bytes] | None:
+        """If the piece's datagram is now whole, gives the number that follows it, and its bytes."""
+        if number in self._pieces or self._held_bytes > limits.MAX_LIVE_BYTES:
             return None
         self._pieces[number] = data, shape
-        self.held_bytes += _BOOKKEEPING + len(data)
+        self._held_bytes += _BOOKKEEPING + len(data)
         last = self._find_end(number, 1, HAS_LATER)
         if last is None or (first := self._find_end(number, -1, HAS_EARLIER)) is None:
             return None
-        return first, last + 1, b"".join([self._take(each) for each in range(first, last + 1)])
+        return last + 1, b"".join([self._take(each) for each in range(first, last + 1)])
 
     def forget_below(self, number: int) -> None:
         for each in [each for each in self._pieces if each < number]:
@@ -38,5 +39,5 @@ class Fragments:
 
     def _take(self, number: int) -> bytes:
         data = self._pieces.pop(number)[0]
-        self.held_bytes -= _BOOKKEEPING + len(data)
+        self._held_bytes -= _BOOKKEEPING + len(data)
         return data

@@ -48,6 +48,10 @@ class LiveReceiver(ReceivingMachine):
     def finished(self) -> bool:
         return not (self._accepting or self._transmits)
 
+    def handle_lag(self, seconds: float) -> None:
+        if self._playing:
+            self._playing.handle_lag(seconds)
+
     def handle_overflow(self, datagrams: int) -> None:
         super().handle_overflow(datagrams)
         if self._playing:
@@ -61,10 +65,10 @@ class LiveReceiver(ReceivingMachine):
 
     def deadline(self) -> float:
         joins = (timer.due for contact, timer in self._joining.values() if contact.may_join)
-        return min(self._check_at, self._playing.playout.deadline() if self._playing else math.inf, *joins)
+        return min(self._check_at, self._playing.playout.deadline if self._playing else math.inf, *joins)
 
     def advance(self, now: float) -> None:
-        if self._playing:
+        if self._playing and now >= self._playing.playout.deadline:
             self._playing.playout.release(now)
         for contact, timer in self._joining.values():
             if contact.may_join and timer.fires(now):
@@ -91,8 +95,6 @@ class LiveReceiver(ReceivingMachine):
     ) -> None:
         origin = self._origin_of(source)
         mean_size = datagrams.nbytes / sum(packet.sequences.bit_count() for packet in packets)
-        if self._playing:
-            self._playing.handle_lag(now - arrived)
         for packet in packets if self._accepting else ():
             contact, stream = self._contact_of(packet.transfer), self._playing
             if packet.party != header.SENDER or not (

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ncbroadcast import limits
 from ncbroadcast.batch import Batch
-from ncbroadcast.bit_sets import runs_of
+from ncbroadcast.coding.bits import indices
 from ncbroadcast.events import LiveStats
 from ncbroadcast.protocol.congestion.pacer import FRAMING_BYTES
 from ncbroadcast.protocol.live.receiver.clock import SenderClock
@@ -17,7 +17,6 @@ from ncbroadcast.protocol.timers import RateMeter, ReadLag
 from ncbroadcast.wire import pieces
 from ncbroadcast.wire.datagrams import Packet
 from ncbroadcast.wire.messages import Ask, Beat, Data, Health, Needs, Welcome
-from ncbroadcast.wire.pieces import Pieces
 
 _LEAST_CLOCK_PERIOD = 1.0  # several beats, and longer than any pause of an access point
 _LONGEST_COUNTED_GAP = 4096
@@ -38,7 +37,9 @@ class LiveStream:
         ordered: bool,
     ) -> None:
         self.contact, self.welcome = contact, welcome
-        self.playout = Playout(*welcome.start, deliver, ordered=ordered)
+        self._decoders, self._ordered = LiveDecoders(), ordered
+        self.playout = Playout(welcome.start, self._decoders, self._deadline_of, deliver)
+        self._data_at = now
         self._heard_bytes = 0
         self._started_at = now
         self._counter = LossCounter(packet.sequence, welcome.answers, now)
@@ -49,7 +50,7 @@ class LiveStream:
         self._clock = SenderClock(welcome.stamp, now, max(_LEAST_CLOCK_PERIOD, 2 * welcome.latency))
         self._beat = welcome.stamp, now
         self._answered = -1, -1  # the stamp and the block of the last question
-        self._decoders, self._speed = LiveDecoders(), RateMeter()
+        self._speed = RateMeter()
 
     def admit(self, packet: Packet, size: float, arrived: float) -> int:
         """Counts a packet whose datagrams have about that size, and says how many are new."""
@@ -71,21 +72,25 @@ class LiveStream:
     def handle_data(self, data: Data, arrived: float, now: float) -> None:
         if data.packets > limits.MAX_LIVE_PACKETS or data.packet_size > limits.MAX_PACKET_SIZE:
             return
-        first, stamp = self._unwrap(data.block), None
-        for packets, parsed, repaired in self._decoders.feed(first, data):
-            at = 0
-            for index, length in runs_of(packets):
-                self._play(first + index, parsed, range(at, at := at + length), repaired, arrived, now)
-            if not repaired and parsed.shapes[-1] != pieces.MALFORMED:
-                stamp = parsed.stamps[-1]
-        if stamp is not None:
-            self._clock.handle_stamp(stamp, arrived)
+        first, self._data_at = self._unwrap(data.block), now
+        heard, repaired = self._decoders.feed(first, data)
+        # What reached this host in time is not dropped for having been read a little late.
+        oldest = self.welcome.latency + min(now - arrived, _READ_GRACE * self.welcome.latency)
+        in_time = self._discard_late(first, heard | repaired, oldest, now)
+        if repaired := repaired & in_time:
+            ages = [self._age(first, index, now) for index in (_lowest(repaired), repaired.bit_length() - 1)]
+            self._repaired += repaired.bit_count()
+            self._total_delay += repaired.bit_count() * sum(ages) / 2
+        if heard:
+            self._clock.handle_stamp(self._stamp(first, heard.bit_length() - 1), arrived)
+        if not self._ordered:
+            self.playout.pass_on_at_once(first, in_time)
+        self.playout.release()  # deadlines wait: what fills a gap may be later in the same read
 
     def handle_beat(self, beat: Beat, arrived: float) -> None:
         self._clock.handle_stamp(beat.stamp, arrived)
         self._beat, self._airtime = (beat.stamp, arrived), beat.airtime / 1000
         self.playout.settle(self._unwrap(beat.floor[0]), beat.floor[1])
-        self._decoders.forget_below(self.playout.cursor)
 
     def answer(self, ask: Ask, sequence: int, arrived: float) -> list[Needs]:
         """Copies of the answer, unless the question is for others or is itself a copy."""
@@ -138,29 +143,27 @@ class LiveStream:
             repair_delay=round(self._total_delay / max(1, self._repaired), 6),
         )
 
-    def _play(
-        self, number: int, parsed: Pieces, run: range, repaired: bool, arrived: float, now: float
-    ) -> None:
-        """Hands the playout a run of consecutive pieces: at once, if they are whole datagrams and in time."""
-        latency, shapes = self.welcome.latency, parsed.shapes[run.start : run.stop]
-        age = max(0.0, self._clock.age(parsed.stamps[run.start], now))
-        # What reached this host in time is not dropped for having been read a little late.
-        late = age - min(now - arrived, _READ_GRACE * latency) > latency
-        if len(run) > 1 and (late or any(shapes)):
-            for offset, at in enumerate(run):
-                self._play(number + offset, parsed, range(at, at + 1), repaired, arrived, now)
-            return
-        if shapes[0] == pieces.MALFORMED:
-            return
-        if repaired and not late:
-            self._repaired += len(run)
-            self._total_delay += len(run) * (age + max(0.0, self._clock.age(parsed.stamps[run[-1]], now))) / 2
-        if shapes[0]:
-            self.playout.put_fragment(
-                number, parsed.data[run.start], shapes[0], now + latency - age, late=late
-            )
-        else:
-            self.playout.put_whole(number, parsed.data[run.start : run.stop], now + latency - age, late=late)
+    def _discard_late(self, first: int, packets: int, oldest: float, now: float) -> int:
+        """Gives the rest. Stamps rise through a block, so the first that is in time ends the search."""
+        for index in indices(packets):
+            if self._age(first, index, now) <= oldest:
+                break
+            self.playout.discard(first + index)
+            packets ^= 1 << index
+        return packets
+
+    def _stamp(self, first: int, index: int) -> int:
+        return pieces.stamp_in(self._decoders.packets(first, index, 1)[0])
+
+    def _age(self, first: int, index: int, now: float) -> float:
+        return max(0.0, self._clock.age(self._stamp(first, index), now))
+
+    def _deadline_of(self, stamp: int) -> float:
+        return self._data_at + self.welcome.latency - max(0.0, self._clock.age(stamp, self._data_at))
 
     def _unwrap(self, number: int) -> int:
         return self.playout.cursor + pieces.difference(number, self.playout.cursor)
+
+
+def _lowest(packets: int) -> int:
+    return (packets & -packets).bit_length() - 1

@@ -81,6 +81,9 @@ class LiveSender(Machine):
         if not self._finishing:
             self._send_queue.add(datagrams, came_at, now)
 
+    def handle_lag(self, seconds: float) -> None:
+        self._lag.add(seconds)
+
     def finish(self) -> None:
         self._finishing = True
         self._send_queue.close_block()
@@ -135,7 +138,6 @@ class LiveSender(Machine):
         self, packets: list[Packet], datagrams: Batch, source: Address, arrived: float, now: float
     ) -> None:
         out = self._transmitter
-        self._lag.add(now - arrived)
         for transfer, party, sequence, message, *_ in () if self._closed else packets:
             member = self._members.by_party.get(party)
             if isinstance(message, Hello):
