@@ -99,7 +99,7 @@ class ChangeCounts:
 class Bottleneck:
     """Something that set the pace for a share of the time. `receiver` is empty unless one stands out.
 
-    `cause` is network, rate, source, sender-cpu, receiver-link, receiver-disk or receiver-cpu.
+    `cause` is network, rate, source or sender-cpu, or receiver-link, -disk, -cpu or -silent.
     """
 
     cause: str

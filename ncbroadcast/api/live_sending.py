@@ -134,14 +134,17 @@ async def _feed(
     wait: float | None,
     latency: float,
 ) -> None:
+    gather = min(_LONGEST_GATHER, _GATHER_SHARE * latency)
+
     def publish(arrival: ReceivedBatch, now: float) -> None:
-        sender.publish(arrival.datagrams, now - arrival.first_waited, now)
+        for datagrams, waited in arrival.in_runs(2 * gather):  # several only after a stall
+            sender.publish(datagrams, now - waited, now)
 
     if gathered:
         with suppress(TimeoutError):
             await asyncio.wait_for(gathered.wait(), wait)
     if isinstance(opened, Endpoint):
-        driver.listen(opened, publish, delay=min(_LONGEST_GATHER, _GATHER_SHARE * latency))
+        driver.listen(opened, publish, delay=gather)
         return
     clock = asyncio.get_running_loop().time
     async for message in opened:

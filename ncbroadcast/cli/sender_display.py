@@ -24,6 +24,7 @@ _BOTTLENECKS = {
     "receiver-link": "the link to {}",
     "receiver-disk": "the disk or output of {}",
     "receiver-cpu": "the CPU of {}",
+    "receiver-silent": "waiting for {} to answer",
 }
 
 

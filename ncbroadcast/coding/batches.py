@@ -22,7 +22,7 @@ def encode(block: bytes | bytearray | memoryview, packet_size: int, recipes: Seq
 
 
 class BatchDecoder:
-    """Holds one block's packets and equations. A payload is copied once, and its arithmetic waits."""
+    """Holds one block's packets and equations. `Decoder` documents what it shares with this."""
 
     def __init__(self, packets: int, packet_size: int) -> None:
         self._kernel = active_kernel()
@@ -40,21 +40,14 @@ class BatchDecoder:
 
     @property
     def decoded(self) -> int:
-        """The packets that are determined."""
         return self._whole_block ^ self._missing
 
     @property
     def wants(self) -> int:
-        """The packets that are neither decoded nor the lowest unknown of a held, reduced equation.
-
-        Their number is the number of equations still needed, and receiving exactly them would
-        complete the block. While no equation is held, they are simply the missing packets.
-        """
         return self._wants
 
     @property
     def complete(self) -> bool:
-        """Whether every packet is determined."""
         return not self._missing
 
     def take_sources(self, packets: int, payloads: Batch) -> int:
@@ -103,10 +96,6 @@ class BatchDecoder:
         return Batch.rows(self._block, self._packet_size)[first : first + count]
 
     def block(self) -> bytearray:
-        """The whole block, which must be complete. This is the decoder's own buffer, not a copy.
-
-        The first call does the deferred arithmetic, and releases the GIL for the large products.
-        """
         if self._missing:
             raise ValueError(f"the block needs {self._wants.bit_count()} more packets")
         self._compute_deferred()

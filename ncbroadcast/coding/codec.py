@@ -30,8 +30,11 @@ def _seed_bytes(seed: int | None) -> bytes:
     return b"" if seed is None else seed.to_bytes(2)
 
 
-def _contiguous(payload: bytes | memoryview) -> bytes | memoryview:
-    return payload if memoryview(payload).c_contiguous else bytes(payload)
+def _flat(payload: bytes | memoryview) -> bytes | memoryview:
+    view = memoryview(payload)
+    if view.ndim != 1 or view.itemsize != 1:
+        raise ValueError("a payload is one row of single bytes")
+    return payload if view.c_contiguous else bytes(view)
 
 
 def _check_members(members: int, packets: int) -> None:
@@ -69,7 +72,7 @@ class Encoder:
         return list(batches.encode(self._block, self._packet_size, recipes))
 
 
-class Decoder(batches.BatchDecoder):
+class Decoder:
     """Recovers a block of up to 4,096 packets from uncoded packets and mixes, in any order.
 
     It keeps every useful equation, drops the rest, and reports each packet as soon as it is
@@ -85,7 +88,27 @@ class Decoder(batches.BatchDecoder):
             raise ValueError(f"a block has 1 to {MAX_PACKETS} packets, not {packets}")
         if packet_size < 1:
             raise ValueError(f"a packet has at least one byte, not {packet_size}")
-        super().__init__(packets, packet_size)
+        self._packets, self._packet_size = packets, packet_size
+        self._decoder = batches.BatchDecoder(packets, packet_size)
+
+    @property
+    def decoded(self) -> int:
+        """The packets that are determined."""
+        return self._decoder.decoded
+
+    @property
+    def wants(self) -> int:
+        """The packets that are neither decoded nor the lowest unknown of a held, reduced equation.
+
+        Their number is the number of equations still needed, and receiving exactly them would
+        complete the block. While no equation is held, they are simply the missing packets.
+        """
+        return self._decoder.wants
+
+    @property
+    def complete(self) -> bool:
+        """Whether every packet is determined."""
+        return self._decoder.complete
 
     def add_sources(self, first: int, payload: bytes | memoryview) -> int:
         """Take consecutive uncoded packets, from packet `first` on. Returns the packets newly determined.
@@ -94,21 +117,26 @@ class Decoder(batches.BatchDecoder):
         """
         size = self._packet_size
         count, ragged = divmod(len(payload), size)
-        if ragged or memoryview(payload).itemsize > 1 or not 0 <= first <= self._packets - count:
+        if ragged or not 0 <= first <= self._packets - count:
             raise ValueError(f"{len(payload)} bytes from packet {first} are not whole packets of this block")
-        return self.take_sources(run_mask(first, count), Batch.rows(_contiguous(payload), size))
+        return self._decoder.take_sources(run_mask(first, count), Batch.rows(_flat(payload), size))
 
     def add_mix(self, members: int, seed: int | None, payload: bytes | memoryview) -> int:
         """Take a mix as `Encoder.encode` made it. Returns the packets newly determined."""
         _check_members(members, self._packets)
-        if not len(payload) == memoryview(payload).nbytes == self._packet_size:
-            raise ValueError(f"a mix is {self._packet_size} single bytes")
-        return self.take_mixes(members, _seed_bytes(seed), Batch.single(_contiguous(payload)))
+        if len(payload) != self._packet_size:
+            raise ValueError(f"a mix has {self._packet_size} bytes, not {len(payload)}")
+        return self._decoder.take_mixes(members, _seed_bytes(seed), Batch.single(_flat(payload)))
 
     def packet(self, k: int) -> bytes:
         """A copy of packet `k`, which must be decoded."""
-        if not 0 <= k < self._packets or self._missing >> k & 1:
+        if not (0 <= k < self._packets and self.decoded >> k & 1):
             raise ValueError(f"packet {k} is not decoded")
-        if self._deferred >> k & 1:
-            self._compute_deferred()
-        return bytes(self._block[k * self._packet_size : (k + 1) * self._packet_size])
+        return self._decoder.run_of_payloads(k, 1)[0]
+
+    def block(self) -> bytearray:
+        """The whole block, which must be complete. This is the decoder's own buffer, not a copy.
+
+        The first call does the deferred arithmetic, and releases the GIL for the large products.
+        """
+        return self._decoder.block()

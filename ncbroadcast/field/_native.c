@@ -216,8 +216,10 @@ static PyObject *eliminate_rows(const Elimination *job)
     PyThreadState *thread = count * width * width > RELEASE_GIL_BYTES ? PyEval_SaveThread() : NULL;
     for (size_t i = 0; i < count; i++) {
         uint8_t *row = (uint8_t *)job->rows.buf + i * packets;
-        for (size_t column = 0; column < width; column++)
-            row[packet_of[column]] ^= equation[column] = row[packet_of[column]] * has_bit(unknown, packet_of[column]);
+        for (size_t column = 0; column < width; column++) {
+            equation[column] = row[packet_of[column]] * has_bit(unknown, packet_of[column]);
+            row[packet_of[column]] ^= equation[column];
+        }
         size_t newly_solved, pivot = gf_eliminate(job->kernel, job->matrix.buf, job->states.buf, width, equation,
                                                   solved_columns, &newly_solved);
         if ((kept[i] = pivot < width))

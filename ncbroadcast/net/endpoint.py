@@ -6,6 +6,7 @@ import socket
 import struct
 import time
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import groupby, takewhile
@@ -39,6 +40,13 @@ class ReceivedBatch(NamedTuple):
     source: Address
     first_waited: float = 0.0  # seconds that the first of them spent in the socket
     waited: float = 0.0  # and the last
+
+    def in_runs(self, seconds: float) -> Iterator[tuple[Batch, float]]:
+        """Runs that came within so long, if they came evenly, each with the wait of its first."""
+        count, span = len(self.datagrams), self.first_waited - self.waited
+        length = max(1, int(count * seconds / span)) if span > seconds else max(1, count)
+        for first in range(0, count, length):
+            yield self.datagrams[first : first + length], self.first_waited - span * first / max(1, count - 1)
 
 
 class Endpoint:

@@ -69,3 +69,11 @@ def test_reads_are_delayed_only_while_datagrams_come_close_together(gap, delay):
     coalescer = ReadCoalescer(425_984, lambda: 0.004)
     delays = [coalescer.next_read([Batch.single(b"x")], False, 5 + turn * gap) for turn in range(3)]
     assert delays == [None, delay, delay]
+
+
+def test_what_was_read_after_a_stall_is_not_all_dated_by_its_oldest():
+    datagrams = Batch.rows(bytes(101), 1)
+    runs = list(endpoint.ReceivedBatch(datagrams, ("", 0), 0.2, 0.0).in_runs(0.05))
+    assert [len(run) for run, _ in runs] == [25, 25, 25, 25, 1]
+    assert [waited for _, waited in runs] == pytest.approx([0.2, 0.15, 0.1, 0.05, 0])
+    assert list(endpoint.ReceivedBatch(datagrams, ("", 0), 0.004, 0.0).in_runs(0.05)) == [(datagrams, 0.004)]

@@ -42,6 +42,17 @@ def test_a_slow_disk_at_one_receiver():
     assert main_bottleneck(world, sender) == ("receiver-disk", "r1")
 
 
+@pytest.mark.parametrize("receivers", [1, 3])
+def test_a_frozen_receiver(receivers):
+    world = World()
+    frozen, *_ = world.add_receivers(receivers)
+    world.after(0.2, lambda: frozen.freeze(10))
+    assert main_bottleneck(world, world.add_sender(4_000_000, receivers=receivers)) == (
+        "receiver-silent",
+        "r0",
+    )
+
+
 def test_a_slow_source():
     world = World()
     world.add_receivers(2)

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from ncbroadcast import __version__, limits
+from ncbroadcast.batch import Batch
 from ncbroadcast.coding import Coding
 from ncbroadcast.coding.schemes import SCHEMES
 from ncbroadcast.events import LiveStats, Started
@@ -317,3 +318,14 @@ def test_a_receiver_that_is_short_of_memory_gives_up_the_oldest_gaps_and_repeats
     assert len(set(viewer.numbers)) == len(viewer.numbers) > 0.6 * len(world.published)
     assert unordered or viewer.numbers == sorted(viewer.numbers)
     assert viewer.machine._playing._decoders._memory <= limits.MAX_LIVE_BYTES
+
+
+@pytest.mark.parametrize("rate", [None, 50e6])
+@pytest.mark.parametrize(("waited", "delivered"), [(0.06, 1), (0.14, 1), (0.16, 0)])
+def test_a_short_stall_of_the_sender_costs_delay_and_no_datagram(rate, waited, delivered):
+    world, (viewer,) = on_air(1, Broadcast(rate=rate))
+    world.published.append((world.now - waited, datagram := bytes(100)))
+    world.station.machine.publish(Batch.single(datagram), world.now - waited, world.now)
+    world.station.wake()
+    world.run_for(1)
+    assert len(viewer.output) == delivered

@@ -106,7 +106,7 @@ class Store:
     @property
     def is_computing(self) -> bool:
         """Whether the backlog is waiting for a core."""
-        return self._storing > 1 and self._outbox.is_computing
+        return self.backlog > 1 and self._outbox.is_computing
 
     @property
     def unsigned(self) -> int | None:

@@ -29,6 +29,7 @@ class Limiter(StrEnum):
     RECEIVER_LINK = "receiver-link"
     RECEIVER_DISK = "receiver-disk"
     RECEIVER_CPU = "receiver-cpu"
+    RECEIVER_SILENT = "receiver-silent"
 
 
 Finding = tuple[Limiter, Member | None]
@@ -60,7 +61,10 @@ class BottleneckSampler:
         if (overflows := sum(member.report.overflows for member in live)) > self._overflows:
             self._overflowed_at = now
         self._overflows = overflows
-        if self._schedule.ready_at() < math.inf and self._out.has_window:
+        member: Member | None
+        if all(each.quiet for each in live):
+            cause, member = Limiter.RECEIVER_SILENT, live[0]
+        elif self._schedule.ready_at() < math.inf and self._out.has_window:
             cause, member = self._while_sending(live, now)
         else:
             cause, member = self._while_waiting(live, read_delay)
@@ -78,6 +82,7 @@ class BottleneckSampler:
         return tuple(sorted(found, key=lambda each: -each.share))
 
     def _while_sending(self, live: list[Member], now: float) -> Finding:
+        """There is data to send, so either this host is late for it, or something has set the rate."""
         out = self._out
         if now - self._overflowed_at < _MEMORY:
             return Limiter.RECEIVER_CPU, max(live, key=lambda member: member.report.overflows)
@@ -99,6 +104,7 @@ class BottleneckSampler:
         return Limiter.NETWORK, None
 
     def _while_waiting(self, live: list[Member], read_delay: float) -> Finding:
+        """The link is idle for lack of answers, of blocks to send, of room at a receiver, or of its sync."""
         fullest = max(live, key=lambda member: (member.report.backlog, -member.report.stored))
         has_room = fullest.report.backlog <= self._reader.layout.full_backlog
         owed = any(not block.dormant for block in self._schedule.open.values())
@@ -110,6 +116,4 @@ class BottleneckSampler:
             slowest = max(live, key=lambda member: member.report.held)
             dawdles = slowest.report.held - read_delay > max(_SLOW_ANSWER, slowest.path.round_trip)
             return (Limiter.RECEIVER_CPU, slowest) if dawdles else (Limiter.NETWORK, None)
-        if fullest.quiet:
-            return Limiter.RECEIVER_LINK, fullest
         return Limiter.RECEIVER_CPU if fullest.report.computing else Limiter.RECEIVER_DISK, fullest

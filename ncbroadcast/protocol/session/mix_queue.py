@@ -46,5 +46,7 @@ def encode_parts(block: bytearray, packet_size: int, recipes: list[Recipe]) -> l
     parts: list[Part] = []
     done = 0
     for recipe in recipes:
-        parts.append(Mixes(*recipe, payloads[done : (done := done + packets_in(recipe))]))
+        stop = done + packets_in(recipe)
+        parts.append(Mixes(*recipe, payloads[done:stop]))
+        done = stop
     return parts

@@ -32,10 +32,10 @@ class Compressor:
         self._idle.append(compressor)
         return frame
 
-    def estimate(self, data: memoryview, sample_bytes: int = _SAMPLE_BYTES) -> int:
+    def estimate(self, data: memoryview) -> int:
         """The size of its frame, from samples. It errs high, and takes a fortieth of the time."""
-        step = max(sample_bytes, len(data) // _SAMPLES)
-        sample = b"".join([data[start : start + sample_bytes] for start in range(0, len(data), step)])
+        step = max(_SAMPLE_BYTES, len(data) // _SAMPLES)
+        sample = b"".join([data[start : start + _SAMPLE_BYTES] for start in range(0, len(data), step)])
         return len(data) * len(self.compress(sample)) // len(sample)
 
 

@@ -14,6 +14,7 @@ _KEPT_SHARE = 0.9  # of the capacity found: as far below it as the cap will next
 _GROWTH_STEP = 0.005  # growth quickens by this for each sample, so that a recovered link is soon found
 _FIRST_GROWTH = 0.1  # bursts overflow a link that is far from full, so the first capacity may be far too low
 _BUSY_LAG = 0.03  # of the budget: a host that leaves datagrams unread for longer is short of CPU
+_LEAST_BUSY_LAG = 0.002  # seconds
 _MIN_CAP = 8_000  # bytes a second
 _FIRST_REST, _LONGEST_REST = 5.0, 300.0  # after a trial that found no congestion
 
@@ -52,8 +53,7 @@ class LiveRateLimit:
             return
         delivery, rate, *troubles = zip(*samples, strict=True)
         typical = LinkSample(median_high(delivery), median_high(rate), *map(median_low, troubles))
-        if max(typical.lag, own_lag) > self._latency * _BUSY_LAG and typical.queue < self._latency / 2:
-            typical = typical._replace(missed=0.0)  # busy hosts explain them, and a cap would only add more
+        busy = max(typical.lag, own_lag) > max(_LEAST_BUSY_LAG, _BUSY_LAG * self._latency)
         offered = (offered_bytes - self._offered_since) / (now - self._since)
         self._since, self._offered_since = now, offered_bytes
         if self._trial:
@@ -63,7 +63,7 @@ class LiveRateLimit:
             self._end_trial(*self._trial, typical, now)
         elif self._capacity:
             self._steer(self._capacity, typical, offered)
-        elif self._is_suspect(typical, offered, now):
+        elif self._is_suspect(typical, offered, now, busy=busy):
             self._begin_trial(typical, offered)
         if self._trace:
             phase = "trial" if self._trial else "capped" if self._capacity else "uncapped"
@@ -71,8 +71,10 @@ class LiveRateLimit:
             signs = {"queue": typical.queue, "loss": 1 - typical.delivery, "missed": typical.missed}
             self._trace(now, {"phase": phase, **rates, **signs})
 
-    def _is_suspect(self, sample: LinkSample, offered: float, now: float) -> bool:
-        failing = sample.missed > FAILING and sample.rate < _CONGESTED * offered
+    def _is_suspect(self, sample: LinkSample, offered: float, now: float, *, busy: bool) -> bool:
+        """`busy` hosts explain misses, to which a cap would only add."""
+        explained = busy and sample.queue < self._latency / 2
+        failing = sample.missed > FAILING and sample.rate < _CONGESTED * offered and not explained
         # A delay that has risen once and stays is a longer path. An overloaded queue goes on growing.
         growing = sample.queue > max(self._latency, self._queue)
         self._queue = sample.queue

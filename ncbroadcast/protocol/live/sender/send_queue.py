@@ -23,6 +23,7 @@ _FIRST_PIECE = pieces.WRAP - 1000  # so that every stream shows at once that the
 _BURST_PACKETS = 64
 _CATCH_UP = 0.003  # seconds that the pacer makes up for after a late wake-up
 _QUEUED_SHARE = 0.5  # of the budget: a datagram that would wait longer for the pacer is shed
+_STALL_GRACE = 0.5  # of the budget: a wait in the input that is longer is shortened, by up to as much
 _PACKET_OVERHEAD = FRAMING_BYTES + overhead(1, sealed=False)
 
 
@@ -61,6 +62,9 @@ class SendQueue:
         self.rate = rate
 
     def add(self, datagrams: Batch, came_at: float, now: float) -> None:
+        # A short stall of this host costs delay rather than datagrams.
+        grace = _STALL_GRACE * self._settings.latency
+        came_at += min(grace, max(0.0, now - came_at - grace))
         self.datagrams += len(datagrams)
         taken = datagrams[: self._room_for(datagrams, now - came_at)]
         self.shed += len(datagrams) - len(taken)
@@ -130,11 +134,13 @@ class SendQueue:
         return not self._unsent or self._unsent[0].block.first > block.first
 
     def _room_for(self, datagrams: Batch, waited: float) -> int:
-        """How many of the first datagrams to take. One that was merely read late may still arrive in time."""
+        """How many of the first datagrams to take."""
         latency = self._settings.latency
         if waited > latency:
             return 0
-        by_pacer = math.inf if self.rate == math.inf else (_QUEUED_SHARE * latency - waited) * self.rate
+        by_pacer = (
+            math.inf if self.rate == math.inf else min(_QUEUED_SHARE * latency, latency - waited) * self.rate
+        )
         room = min(by_pacer, limits.MAX_LIVE_BYTES / 4) - self._unsent_bytes
         if datagrams.nbytes + len(datagrams) * _PACKET_OVERHEAD <= room:
             return len(datagrams)

@@ -7,7 +7,6 @@ from ncbroadcast.wire.block import blocks
 from ncbroadcast.wire.block.compression import Compressor
 
 _WORTH_COMPRESSING = 0.97  # the share of its size that samples of a block must shrink to
-_GLANCE_BYTES = 256  # of each sample, to see whether data that did not shrink goes on
 _DECAY = 0.98  # of the best speed, for each block: one slow block more likely means a busy host
 _PUSHED_BACK = 1.5  # a block that took this many times its paced time was held back by the link
 _MEASUREMENT_LIFE = 5.0  # seconds
@@ -18,7 +17,7 @@ class AdaptiveCompressor:
     """Compresses blocks, but lets the next go as it is whenever a faster link has had to wait for one."""
 
     def __init__(self, settings: SenderSettings) -> None:
-        self._link_waited = self._last_was_dense = False
+        self._link_waited = False
         self._threads = settings.threads
         self._allowed_rate = math.inf  # by the rate control, in bytes a second
         self._enabled, self._packet_size = settings.compress, settings.packet_size
@@ -57,10 +56,7 @@ class AdaptiveCompressor:
     def compress(self, block: bytearray) -> bytearray | None:
         """In a job: the compressed block, if that is shorter."""
         data, began = blocks.stated_data(block), self._clock()
-        if self._last_was_dense and self._compressor.estimate(data, _GLANCE_BYTES) >= len(data):
-            return None
-        self._last_was_dense = dense = self.estimate(block) > _WORTH_COMPRESSING * len(data)
-        if dense:
+        if self.estimate(block) > _WORTH_COMPRESSING * len(data):
             return None
         shorter = blocks.build(
             self._compressor.compress(data), blocks.stated_digest(block), self._packet_size

@@ -35,7 +35,7 @@ class StreamBlockReader(BlockReader):
             self._oldest += 1
         if not (self._reading or self.end or len(self._held) >= window):
             self._reading = True
-            self._submit(partial(self._read, self._next, self.size), self._take)
+            self._submit(partial(self._read, self.size), self._take, after=partial(self._finish, self._next))
 
     def _fetch_content(self, wanted: BlockId, then: Then, compress: bool) -> None:
         if compress:  # in a lane of its own, since reads may wait for the producer
@@ -49,9 +49,12 @@ class StreamBlockReader(BlockReader):
             blocks.stated_digest(self._held[index]) if index in self._held else super()._known_digest(index)
         )
 
-    def _read(self, index: int, offset: int) -> tuple[bytearray, int | None]:
+    def _read(self, offset: int) -> tuple[bytearray, int | None]:
         block = self._blank(self.layout.capacity)
-        length = self._source.read(offset, memoryview(block)[: self.layout.capacity])
+        return block, self._source.read(offset, memoryview(block)[: self.layout.capacity])
+
+    def _finish(self, index: int, read: tuple[bytearray, int | None]) -> tuple[bytearray, int | None]:
+        block, length = read
         if length:
             if length < self.layout.capacity:
                 whole, block = block, self._blank(length)
