@@ -95,6 +95,8 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
             receivers.append(lan.start(host, shlex.split(command), **_QUIET))
         await_idle(receivers)
         with meanwhile(lan):
+            if case.scratch == Case.scratch:
+                warm_memory(size * case.receivers)
             started = time.monotonic()
             sender = lan.start(0, shlex.split(_send_command(tool, case, file)), **_QUIET)
             succeeded, sender_megabytes, sender_cpu = _await_exit(sender, case.timeout)
@@ -115,6 +117,12 @@ def run(tool: str, case: Case, meanwhile: Meanwhile = nullcontext) -> Result:
             sender_cpu,
             receiver_cpu,
         )
+
+
+def warm_memory(size: int) -> None:
+    """A virtual machine gives free pages back to its host, and whoever next writes to them would pay."""
+    with tempfile.TemporaryFile(dir=Case.scratch) as file:
+        os.posix_fallocate(file.fileno(), 0, min(size + (1 << 28), psutil.virtual_memory().available // 2))
 
 
 def write_random(file: Path, megabytes: int) -> None:

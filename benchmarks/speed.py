@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.contest import Case, median, run
+from benchmarks.race import CASES
 from benchmarks.report import publish
 from ncbroadcast.keys.shared import create_key_file
 
@@ -21,14 +22,15 @@ def entrants(key: Path, against: str | None) -> dict[str, tuple[str, Case]]:
     cases = {
         "1 GB, one to one": ONE_TO_ONE,
         "The same, with `--key-file`": replace(ONE_TO_ONE, send_options=keyed, receive_options=keyed),
-        "The same, with no offload": replace(ONE_TO_ONE, offload=False),
         "128 MB to 16 receivers, 1% loss, 200 Mbit/s": SIXTEEN,
+        "Case A": CASES["A"],
+        "Case B": CASES["B"],
     }
     found = {"1 GB by TCP (socat)": ("TCP", ONE_TO_ONE), "1 GB by UFTP": ("UFTP", ONE_TO_ONE)}
     for name, case in cases.items():
         found[name] = "ncb", case
         if against:
-            found[f"{name}: version 0.2.0"] = "ncb", replace(case, programs=f"{against}/")
+            found[f"{name}, by version 0.2.0"] = "ncb", replace(case, programs=f"{against}/")
     return found
 
 

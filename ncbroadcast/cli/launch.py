@@ -7,6 +7,7 @@ import warnings
 from importlib import import_module
 
 _PROGRAMS = {"send": "ncb_send.main", "recv": "ncb_recv.main", "receive": "ncb_recv.main"}
+_OBJECTS_PER_COLLECTION = 20_000  # a long list of files makes many objects, and few cycles
 
 
 def launch(module: str) -> None:
@@ -19,6 +20,7 @@ def launch(module: str) -> None:
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     gc.freeze()  # nor are they worth scanning later, when that would delay packets and the exit
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     gc.enable()
     main()
 

@@ -39,8 +39,8 @@ class Pacer:
 
     @property
     def backlog(self) -> int:
-        """The bytes that were still in this host after the last burst."""
-        return self._log[-1].backlog if self._log else 0
+        """The bytes that were still in this host after a recent burst. The last may not be confirmed yet."""
+        return max((each.backlog for each in self._log[-2:]), default=0)
 
     def record(
         self, datagrams: Batch, last_sequence: int, rate: float, burst: float, now: float, *, data: bool

@@ -48,7 +48,8 @@ class PacedTransmitter(Transmitter):
             self.pacer.handle_stall()
         elif now >= self.pacer.ready_at:
             seconds = self.rate_control.burst_seconds
-            seconds += self.pacer.overdue(seconds, now)  # these would follow at once, so they go in one call
+            # Fine bursts that are overdue would follow at once, so they share a system call.
+            seconds = min(seconds + self.pacer.overdue(seconds, now), constants.BURST_SECONDS)
             return max(1, int(min(constants.LARGEST_BURST, self.rate * seconds)))
         return 0
 
