@@ -152,7 +152,7 @@ class SenderDisplay(Display):
                 f"{_BOTTLENECKS[each.cause].format(each.receiver or 'several receivers')} ({each.share:.0%})"
                 for each in summary.bottlenecks
             )
-            self.say(f"The pace was set by {', and '.join(causes)}")
+            self.say(f"The pace was set by {', '.join(causes)}")
 
     def _lacking(self, peers: list[Peer]) -> str:
         by_status: defaultdict[str, list[str]] = defaultdict(list)

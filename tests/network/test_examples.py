@@ -68,7 +68,7 @@ def test_commands(fleet, example):
     for receiver, (_, folder) in zip(receivers, targets, strict=True):
         if re.search("--once|--out -", receiving):
             assert receiver.exit_status() == 0
-        assert expected <= set(contents(folder))
+        assert not set(contents(folder)) if "--dry-run" in sending else expected <= set(contents(folder))
 
 
 def test_python(fleet):

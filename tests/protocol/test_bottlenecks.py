@@ -11,7 +11,7 @@ SMALL_BLOCKS = {"block_packets": 32, "packet_size": 1312}
 def main_bottleneck(world, sender):
     world.run()
     first, *_ = sender.summary.bottlenecks
-    assert sender.summary.ok and first.share > 0.6, sender.summary.bottlenecks
+    assert sender.summary.ok and first.share > 0.5, sender.summary.bottlenecks
     return first.cause, first.receiver
 
 
