@@ -138,6 +138,8 @@ class Reception:
             self._outbox.drop("repeated", repeated)
         if fresh:
             self.contact.handle_heard(fresh, origin, now)
+            if self.contact.link_down:  # the transfer may be over before the next check
+                self.contact.check_link(self.offer.sender, self._outbox, now)
         return bool(fresh)
 
     def handle_overflow(self, datagrams: int) -> None:
